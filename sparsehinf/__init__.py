@@ -1,18 +1,18 @@
 """Sparse and structured H∞ feedback for python-control. Every gain is for u = +K y."""
 
 from sparsehinf import examples, patterns
+from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
+from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
+from sparsehinf._designs.history import History, Record
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.status import Status
+from sparsehinf._designs.synthesizer import Synthesizer
+from sparsehinf._designs.task import Goal
+from sparsehinf._designs.tradeoff import tradeoff
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files.archive import load
-from sparsehinf._model.history import History, Record
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.result import Result
-from sparsehinf._model.status import Status
-from sparsehinf._model.tradeoff import TradeoffResult
-from sparsehinf._synthesis.baselines import centralized, convex_structured, evaluate, hinf_norm
-from sparsehinf._synthesis.designs import BoundedGamma, SparsityPromoting, Structured
-from sparsehinf._synthesis.synthesizer import Synthesizer
-from sparsehinf._synthesis.task import Goal
-from sparsehinf._synthesis.tradeoff import tradeoff
+from sparsehinf._problem.plant import Plant
 from sparsehinf._version import __version__
 
 __all__ = [

@@ -21,10 +21,10 @@ from sparsehinf import (
     examples,
 )
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
-from sparsehinf._files.contents import read_contents
 from sparsehinf._files.masks import mask_names, read_pattern
-from sparsehinf._files.plants import plant_arguments
-from sparsehinf._model.plant import Plant
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.reading.contents import read_contents
+from sparsehinf._problem.reading.plants import plant_arguments
 from sparsehinf._version import __version__
 
 EXAMPLE_GAMMA = 5.0

@@ -6,10 +6,10 @@ In a pattern, True marks a free gain of u = +K y.
 import numpy as np
 import scipy.linalg
 
-from sparsehinf._model.inputs import as_count, as_number, check_size
-from sparsehinf._model.labels import numbered
-from sparsehinf._model.plant import Plant
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.inputs import as_count, as_number, check_size
+from sparsehinf._problem.labels import numbered
+from sparsehinf._problem.plant import Plant
 
 __all__ = [
     "mass_spring",

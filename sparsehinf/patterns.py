@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse.csgraph
 
-from sparsehinf._model.inputs import as_array, as_count, as_integers, as_matrix, check_size
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.inputs import as_array, as_count, as_integers, as_matrix, check_size
 
 __all__ = [
     "banded",

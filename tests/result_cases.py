@@ -7,13 +7,13 @@ import control
 import numpy as np
 
 from sparsehinf import examples
-from sparsehinf._model.history import History, Record
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.result import Result, Status
-from sparsehinf._model.tradeoff import TradeoffResult
+from sparsehinf._designs.history import History, Record
+from sparsehinf._designs.result import Result, Status
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
+from sparsehinf._problem.plant import Plant
 
 AWKWARD = ["$x_1", r"a$\frac{$b", "_hidden", r"<b>\&\$"]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sparsehinf import examples
-from sparsehinf._methods.ferrante import multiplier_pattern, structured_lmi
+from sparsehinf._methods.ilmi.ferrante import multiplier_pattern, structured_lmi
 from sparsehinf._numerics.certificate import certifies
 from sparsehinf._numerics.norm import peak
 

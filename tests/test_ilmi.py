@@ -9,18 +9,18 @@ from scipy.optimize import minimize_scalar
 
 from sparsehinf import examples
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods import steps
-from sparsehinf._methods.classic import Classic
-from sparsehinf._methods.ferrante import structured_lmi
-from sparsehinf._methods.ilmi import Ilmi, memory_needed
-from sparsehinf._methods.inequalities import printed_step, tangent_step
-from sparsehinf._methods.kkt import kkt_residual
-from sparsehinf._methods.problem import Problem
+from sparsehinf._methods.ilmi import steps
+from sparsehinf._methods.ilmi.classic import Classic
+from sparsehinf._methods.ilmi.ferrante import structured_lmi
+from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
+from sparsehinf._methods.ilmi.inequalities import printed_step, tangent_step
+from sparsehinf._methods.ilmi.kkt import kkt_residual
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Solution, Variable
 from sparsehinf._numerics.centralized import gain_at
 from sparsehinf._numerics.certificate import bounded_real_matrix
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
-from sparsehinf._sdp.program import Outcome, Solution, Variable
+from sparsehinf._problem.problem import Problem
 
 
 def pose(system, **changes):

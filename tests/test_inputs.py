@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from sparsehinf._model import inputs
 from sparsehinf._numerics.realization import minimal
+from sparsehinf._problem import inputs
 
 M = [[1, 0, 2], [0, 3, 0]]
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sparsehinf._methods.kkt import kkt_residual
-from sparsehinf._methods.problem import Problem
+from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.clock import time_allowed
 from sparsehinf._numerics.system import System
+from sparsehinf._problem.problem import Problem
 
 # For dx = −x + u + d and z = (x, u), the norm √(1 + k²)/(1 − k) is 0.8 at this gain.
 AT_BOUND = np.roots([0.36, 1.28, 0.36]).max()

@@ -8,8 +8,8 @@ from sparsehinf import examples
 from sparsehinf._numerics.clock import time_allowed
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
-from sparsehinf._numerics.scaling import equilibrate
 from sparsehinf._numerics.system import System, growth_rate
+from sparsehinf._problem.scaling import equilibrate
 
 
 def bound(system):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from sparsehinf._model.matrices import LETTERS
-from sparsehinf._model.plant import Plant
+from sparsehinf._problem.matrices import LETTERS
+from sparsehinf._problem.plant import Plant
 
 SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1)]
 K = np.array([[0.3, -0.2], [0.1, 0.4]])

@@ -11,10 +11,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from sparsehinf._files import contents
 from sparsehinf._files.masks import read_pattern
-from sparsehinf._model.matrices import LETTERS
-from sparsehinf._model.plant import Plant
+from sparsehinf._problem.matrices import LETTERS
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.reading import contents
 
 SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1)]
 RNG = np.random.default_rng(0)

@@ -9,9 +9,9 @@ from matplotlib.patches import FancyArrowPatch
 from result_cases import AWKWARD, awkward, chain, measured, sweep
 
 from sparsehinf import examples
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.tradeoff import TradeoffResult
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._plots.subsystems import from_plant
+from sparsehinf._problem.plant import Plant
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 PLOTS = ["plot_pattern", "plot_graph", "plot_history", "plot_sigma", "plot", "plot_front"]

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from result_cases import AWKWARD, awkward, chain, measured, sweep
 
-from sparsehinf._model.history import History
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.result import Status
-from sparsehinf._model.tradeoff import TradeoffResult
+from sparsehinf._designs.history import History
+from sparsehinf._designs.result import Status
+from sparsehinf._designs.tradeoff_result import TradeoffResult
+from sparsehinf._problem.plant import Plant
 
 COPIES = [lambda x: x, copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 LAG = Plant.from_matrices(A=1, B=1, G=1, C=1)  # under K = -3, the loop is 1 / (s + 2)

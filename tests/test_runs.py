@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import sparsehinf as sh
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods.direct import Direct
+from sparsehinf._methods.direct.direct import Direct
 
 chain = sh.examples.mass_spring
 

@@ -6,11 +6,18 @@ import warnings
 import numpy as np
 import pytest
 
+from sparsehinf._methods.ilmi.sdp.cvxpy_solver import check_solver
+from sparsehinf._methods.ilmi.sdp.layout import Layout
+from sparsehinf._methods.ilmi.sdp.program import (
+    Inequality,
+    Outcome,
+    Penalty,
+    Program,
+    Term,
+    Variable,
+)
+from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._numerics.clock import OutOfTime, time_allowed
-from sparsehinf._sdp.cvxpy_solver import check_solver
-from sparsehinf._sdp.layout import Layout
-from sparsehinf._sdp.program import Inequality, Outcome, Penalty, Program, Term, Variable
-from sparsehinf._sdp.solve import solve
 
 SOLVERS = [None, "CLARABEL", "SCS"]
 

@@ -6,7 +6,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import sparsehinf as sh
-from sparsehinf._methods.high_gain import Polish
+from sparsehinf._methods.direct.high_gain import Polish
 
 chain = sh.examples.mass_spring
 LAMS = [3.0, 0.01]

@@ -13,11 +13,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.schema import FORMAT, VERSION, decode, encode
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._files import matlab_export
 from sparsehinf._files.atomic import replacing
-from sparsehinf._files.schema import FORMAT, VERSION, decode, encode
-from sparsehinf._model.result import Result
-from sparsehinf._model.tradeoff import TradeoffResult
 from sparsehinf._numerics.system import Array
 
 MANIFEST = "sparsehinf.json"

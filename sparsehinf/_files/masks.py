@@ -4,9 +4,15 @@ import os
 import re
 from pathlib import Path
 
-from sparsehinf._files.contents import Contents, checked_path, plain_name, read_contents, read_text
-from sparsehinf._model.inputs import as_pattern
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.inputs import as_pattern
+from sparsehinf._problem.reading.contents import (
+    Contents,
+    checked_path,
+    plain_name,
+    read_contents,
+    read_text,
+)
 
 _TABLES = (".csv", ".tsv", ".txt")
 _COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #DIV/0! or #N/A

@@ -8,15 +8,15 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
-from sparsehinf._files.contents import read_contents
-from sparsehinf._files.schema import RESULT_FIELDS
-from sparsehinf._model.history import COLUMNS
-from sparsehinf._model.inputs import MAX_ENTRIES
-from sparsehinf._model.matrices import LETTERS
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.result import Result
-from sparsehinf._model.tradeoff import TradeoffResult
+from sparsehinf._designs.history import COLUMNS
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.schema import RESULT_FIELDS
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.inputs import MAX_ENTRIES
+from sparsehinf._problem.matrices import LETTERS
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.reading.contents import read_contents
 
 Saved = Result | TradeoffResult
 

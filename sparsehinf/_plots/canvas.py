@@ -11,7 +11,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from sparsehinf._model.result import Result
+from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

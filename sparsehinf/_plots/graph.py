@@ -13,12 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
-from sparsehinf._model.inputs import as_matrix
-from sparsehinf._model.labels import counted
-from sparsehinf._model.plant import Plant
-from sparsehinf._model.result import Result
+from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas, subsystems
+from sparsehinf._problem.inputs import as_matrix
+from sparsehinf._problem.labels import counted
+from sparsehinf._problem.plant import Plant
 
 _MOST_NAMES = 40
 _MOST_ARROWS = 400

@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from sparsehinf._model.history import History
-from sparsehinf._model.result import Result
+from sparsehinf._designs.history import History
+from sparsehinf._designs.result import Result
 from sparsehinf._plots import canvas
 
 _SHADES = (canvas.GREY, canvas.SKY, canvas.ORANGE, canvas.GREEN, canvas.PINK, "#f0e442", "#5d3fd3")

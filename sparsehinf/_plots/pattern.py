@@ -12,10 +12,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, SymLogNorm
 from matplotlib.ticker import FuncFormatter
 
-from sparsehinf._model.labels import counted
-from sparsehinf._model.result import Result
+from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas, subsystems
+from sparsehinf._problem.labels import counted
 
 # The colours jump at zero, so that even the smallest gain shows its sign and differs from a zero.
 _COLORS = LinearSegmentedColormap.from_list(

@@ -6,11 +6,11 @@ from typing import Any
 import control
 import numpy as np
 
-from sparsehinf._model.inputs import as_array
-from sparsehinf._model.result import Result
+from sparsehinf._designs.result import Result
 from sparsehinf._numerics.norm import peak, response
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._plots import canvas
+from sparsehinf._problem.inputs import as_array
 
 _MOST_CURVES = 12
 _LARGE = 150  # states, beyond which each frequency takes a noticeable time

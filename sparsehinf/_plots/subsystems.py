@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsehinf._model.inputs import as_integers
 from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem.inputs import as_integers
 
 Owners = tuple[Array, Array]
 _SIGNALS = ("controls", "measurements")

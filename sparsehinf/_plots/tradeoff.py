@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from sparsehinf._model.tradeoff import TradeoffResult
+from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas
 

@@ -1,0 +1,1 @@
+"""The designs, the course of a run, and its results."""

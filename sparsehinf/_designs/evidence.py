@@ -1,0 +1,53 @@
+"""The evidence that comes with a gain: its certificate and the lower bound."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.task import Task
+from sparsehinf._numerics.certificate import certifies, certify, storage
+from sparsehinf._numerics.clock import OutOfTime
+from sparsehinf._numerics.lower_bound import lower_bound
+from sparsehinf._numerics.system import Array, Loop
+
+_NORMAL_SLACK = 1e-3
+
+
+def floor_of(task: Task) -> float:
+    """Return the lower bound on γ in the user's units; out of time, the best proved so far."""
+    return lower_bound(task.problem.system) * task.scaling.gamma
+
+
+def certified(
+    task: Task, K: Array, gamma: float, floor: float, message: str, **fields: Any
+) -> Result:
+    """Make the result for a gain of known norm, saying so if its certificate falls short."""
+    P, level, why = None, math.inf, "The search for a certificate P was cut short."
+    with suppress(OutOfTime, KeyboardInterrupt):
+        P, level = _certificate(task.asked.system.close(K), gamma, task.asked.gamma_bound)
+        why = "Floating point allows no certificate P for this loop."
+    if P is None and gamma < math.inf:
+        message += f" {why}"
+    elif level > gamma * (1 + _NORMAL_SLACK):
+        message += f" Floating point allows no certificate P below gamma = {level:.6g}."
+    return Result(
+        plant=task.plant,
+        K=K,
+        gamma=gamma,
+        P=P,
+        certified_gamma=level,
+        # Round-off in either number must not put the bound above what was reached.
+        lower_bound=min(floor, gamma),
+        message=message,
+        **fields,
+    )
+
+
+def _certificate(loop: Loop, gamma: float, bound: float) -> tuple[Array | None, float]:
+    # Where the bound that was asked for is near, a proof of that very bound is worth most.
+    if gamma < bound < gamma * (1 + _NORMAL_SLACK):
+        P = storage(loop, bound)
+        if P is not None and certifies(loop, P, bound):
+            return P, bound
+    return certify(loop, gamma)

@@ -1,0 +1,132 @@
+"""What a run did, one record for each step."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+from sparsehinf._designs import display
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.frozen import Rebuilt, frozen_copy
+from sparsehinf._problem.labels import abridged, counted
+
+# Every field of a record except K, with its type.
+COLUMNS: dict[str, type] = {
+    "iteration": int,
+    "phase": str,
+    "gamma": float,
+    "l1": float,
+    "nnz": int,
+    "objective": float,
+    "step_K": float,
+    "step_P": float,
+    "time": float,
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record(Rebuilt):
+    """One iterate of a run.
+
+    Attributes
+    ----------
+    iteration : int
+        0 is the start.
+    phase : str
+        What produced the iterate, such as "start", "ilmi", "direct", "prune" or "polish".
+    gamma : float
+        The H∞ norm of the closed loop under `K`; inf if that loop is unstable.
+    l1 : float
+        The sum of the sizes of the entries of `K`.
+    nnz : int
+        The number of nonzeros of `K`.
+    objective : float
+        The value that the run minimises.
+    step_K : float
+        The size of the change in K that led here; nan where there is none.
+    step_P : float
+        The same for P.
+    time : float
+        Seconds since the run began.
+    K : ndarray
+        The gain of u = +K y, read-only.
+    """
+
+    iteration: int
+    phase: str
+    gamma: float
+    l1: float
+    nnz: int
+    objective: float
+    step_K: float = math.nan
+    step_P: float = math.nan
+    time: float
+    K: Array
+
+    def __post_init__(self) -> None:
+        plain = {name: kind(getattr(self, name)) for name, kind in COLUMNS.items()}
+        vars(self).update(plain, K=frozen_copy(self.K))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Record {self.iteration} ({self.phase}): gamma={self.gamma:.6g}, "
+            f"l1={self.l1:.6g}, nnz={self.nnz}, time={display.seconds(self.time)}>"
+        )
+
+
+def _column(name: str) -> Any:
+    def values(history: "History") -> Array:
+        return frozen_copy([getattr(record, name) for record in history], COLUMNS[name])
+
+    return property(values, doc=f"The `{name}` of each record, as an array.")
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class History(Sequence[Record]):
+    """An immutable sequence of `Record` objects. Entry 0 is the start.
+
+    Each field of the records except K is also an array: ``history.gamma``, ``history.nnz`` and so
+    on. ``print(history)`` gives the whole table.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> history = sh.BoundedGamma(sh.examples.mass_spring(2), 5).solve().history
+    >>> history[0].iteration, history.gamma.shape == (len(history),)
+    (0, True)
+    """
+
+    _records: tuple[Record, ...]
+
+    def __init__(self, records: Iterable[Record] = ()) -> None:
+        vars(self).update(_records=tuple(records))
+
+    iteration = _column("iteration")
+    phase = _column("phase")
+    gamma = _column("gamma")
+    l1 = _column("l1")
+    nnz = _column("nnz")
+    objective = _column("objective")
+    step_K = _column("step_K")
+    step_P = _column("step_P")
+    time = _column("time")
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    @overload
+    def __getitem__(self, index: int) -> Record: ...
+    @overload
+    def __getitem__(self, index: slice) -> "History": ...
+    def __getitem__(self, index: int | slice) -> "Record | History":
+        return History(self._records[index]) if isinstance(index, slice) else self._records[index]
+
+    def __repr__(self) -> str:
+        runs = [(phase, len(list(run))) for phase, run in itertools.groupby(self.phase)]
+        phases = abridged([f"{phase} ×{n}" if n > 1 else str(phase) for phase, n in runs], 8)
+        return f"<History of {counted(len(self), 'record')}{': ' if phases else ''}{phases}>"
+
+    def __str__(self) -> str:
+        rows = [[display.cell(getattr(record, name)) for name in COLUMNS] for record in self]
+        return display.text_table([list(COLUMNS), *rows])

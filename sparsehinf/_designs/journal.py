@@ -1,0 +1,106 @@
+"""The record of a run: every iterate, checked afresh in the user's units, and the best one."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sparsehinf._designs.history import Record
+from sparsehinf._designs.options import Options
+from sparsehinf._designs.progress import progress_bar
+from sparsehinf._designs.status import Status
+from sparsehinf._designs.task import Task
+from sparsehinf._methods.direct.high_gain import priced
+from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.system import Array
+
+
+class Stop(Exception):
+    """The run is to end here, for the reason in ``status``."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Journal:
+    """``best`` is the record of least ``rank`` among those that keep every promise."""
+
+    def __init__(self, task: Task, options: Options) -> None:
+        self.task, self.options = task, options
+        self.records: list[Record] = []
+        self.best: Record | None = None
+        self.bound = task.asked.gamma_bound
+        self.rank: Callable[[Record], tuple[float, ...]] = lambda record: (record.objective,)
+        self.bar = progress_bar(options.progress, task.settings["design"], "steps")
+        self._began = time.monotonic()
+        self._float_errors = np.geterr()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    def prefer_fewer_links(self, bound: float) -> None:
+        """From now on, rank gains with γ ≤ ``bound`` by their links, and then as polishing does."""
+        self.bound = min(self.bound, bound)
+        task = self.task
+        self.rank = lambda record: (
+            task.link_cost(record.K),
+            priced(task.problem, task.to_scaled(record.K), record.gamma),
+        )
+
+    def measured(self, K: Array, phase: str, step_P: float = math.nan) -> Record:
+        """Describe a gain in the user's units as the next iterate."""
+        last, asked = self.records[-1] if self.records else None, self.task.asked
+        unmoved = last is not None and np.array_equal(K, last.K)
+        gamma = last.gamma if last and unmoved else peak(asked.system.close(K)).gamma
+        return Record(
+            iteration=len(self.records),
+            phase=phase,
+            gamma=gamma,
+            l1=np.abs(K).sum(),
+            nnz=int(np.count_nonzero(K)),
+            objective=asked.objective(K, gamma),
+            step_K=float(np.linalg.norm(K - last.K)) if last else math.nan,
+            step_P=step_P,
+            time=self.elapsed,
+            K=K,
+        )
+
+    def improves(self, record: Record) -> bool:
+        if not (record.gamma <= self.bound and record.gamma < math.inf):
+            return False
+        better = self.best is None or self.rank(record) <= self.rank(self.best)
+        return better and self.task.is_stable(record.K)
+
+    def enter(self, record: Record) -> None:
+        """Add a record, and raise `Stop` if the user wants no more."""
+        if len(self.records) > self.options.max_iter:
+            raise Stop(Status.MAX_ITER)
+        improves = self.improves(record)
+        self.records.append(record)
+        self.best = record if improves else self.best
+        self.bar.set_postfix_str(f"gamma={record.gamma:.6g}, nonzeros={record.nnz}", refresh=False)
+        self.bar.update(int(record.iteration > 0))
+        if self._callback_stops(record):
+            raise Stop(Status.STOPPED)
+
+    def history(self) -> list[Record]:
+        """Return the records, ending with the best."""
+        best, records = self.best, self.records
+        if best is None or np.array_equal(best.K, records[-1].K):
+            return records
+        step = float(np.linalg.norm(best.K - records[-1].K))
+        rollback = replace(best, iteration=len(records), phase="rollback", time=self.elapsed)
+        return [*records, replace(rollback, step_K=step, step_P=math.nan)]
+
+    def _callback_stops(self, record: Record) -> bool:
+        if self.options.callback is None:
+            return False
+        try:
+            with np.errstate(**self._float_errors):
+                answer = self.options.callback(record)
+        except StopIteration:
+            return True
+        return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -1,0 +1,68 @@
+"""How a design is run: the arguments of `solve`, checked once."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sparsehinf._designs.history import Record
+from sparsehinf._methods.ilmi.sdp.cvxpy_solver import check_solver
+from sparsehinf._problem.inputs import as_count, as_number
+
+METHODS = ("auto", "direct", "ilmi", "classic")
+MAX_ITER = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    method: str = "auto"
+    solver: str | None = None
+    tol: float | None = None
+    max_iter: int = MAX_ITER
+    time_limit: float | None = None
+    restarts: int | None = None
+    seed: int = 0
+    n_jobs: int = 1
+    callback: Callable[[Record], Any] | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ValueError(f"Unknown method {self.method!r}. Choose one of {METHODS}.")
+        if self.solver is not None and self.method == "direct":
+            raise ValueError(
+                'method="direct" solves no SDP, so it takes no solver. Drop solver, or use '
+                'method="ilmi".'
+            )
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError("callback must be a function of one history record, or None.")
+        if self.progress not in (None, True, False):
+            raise TypeError("progress must be True, False, or None for a bar on long runs only.")
+        unlimited = self.time_limit is None or self.time_limit == math.inf
+        vars(self).update(
+            solver=None if self.solver is None else check_solver(self.solver),
+            tol=None if self.tol is None else as_number(self.tol, "tol", positive=True),
+            max_iter=as_count(self.max_iter, "max_iter"),
+            time_limit=None if unlimited else as_number(self.time_limit, "time_limit"),
+            restarts=None if self.restarts is None else as_count(self.restarts, "restarts"),
+            seed=as_count(self.seed, "seed"),
+            n_jobs=_as_jobs(self.n_jobs),
+        )
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options that bear on the result."""
+        names = ("method", "solver", "tol", "max_iter", "time_limit", "restarts", "seed")
+        return {name: getattr(self, name) for name in names}
+
+
+def _as_jobs(n_jobs: Any) -> int:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
+        raise TypeError(f"n_jobs must be an integer, such as 1 or -1, not {n_jobs!r}.")
+    if n_jobs == 0:
+        raise ValueError("n_jobs=0 would run nothing. Use 1 for this process, or -1 for all cores.")
+    return int(n_jobs)

@@ -1,0 +1,325 @@
+"""A controller, with the evidence for what it achieves."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import control
+import numpy as np
+
+from sparsehinf._designs import display
+from sparsehinf._designs.history import History
+from sparsehinf._designs.links import Links, links_of
+from sparsehinf._designs.status import Status
+from sparsehinf._designs.verification import Verification, verify
+from sparsehinf._designs.worst_case import WorstCase, worst_case
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
+from sparsehinf._problem.inputs import as_gain, as_groups, as_matrix
+from sparsehinf._problem.labels import counted
+from sparsehinf._problem.plant import Plant
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Rebuilt):
+    """A static gain for u = +K y, and what it achieves. It is immutable.
+
+    Attributes
+    ----------
+    plant : Plant
+    K : ndarray
+        The gain, with a row for each control and a column for each measurement. Its zeros are
+        exact. The sign is opposite to that of `control.lqr`.
+    gamma : float
+        The H∞ norm of the closed loop, computed from `K`.
+    P : ndarray or None
+        A positive definite matrix that satisfies the bounded real inequality at
+        `certified_gamma`. None if floating point allows none, or the loop is unstable.
+    certified_gamma : float
+        The level that `P` proves, normally within 0.1% of `gamma`; inf without `P`.
+    lower_bound : float
+        A level that no controller beats, however dense or dynamic.
+    kkt_residual : float
+        How far `K` is from a stationary point; nan where that does not apply.
+    status : Status
+        Why the run ended.
+    message : str
+        The same in words.
+    history : History
+    time : float
+        Seconds that the run took.
+    settings : mapping
+        What was asked for, such as "gamma_bound", "lam", "pattern" and "method".
+    level : float or None
+        The level of the LMI, from `convex_structured` only.
+    alpha : float or None
+        The α of that LMI.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
+    >>> round(result.gamma, 6), result.nnz, bool(result.verify())
+    (0.5, 1, True)
+    >>> result.links()
+    control  measurement  gain
+    u[0]     x[0]         -3
+    """
+
+    plant: Plant
+    K: Array
+    gamma: float
+    P: Array | None
+    certified_gamma: float
+    lower_bound: float
+    kkt_residual: float = math.nan
+    status: Status
+    message: str = ""
+    history: History = field(default_factory=History)
+    time: float = 0.0
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    level: float | None = None
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        n = self.plant.nstates
+        numbers = ("gamma", "certified_gamma", "lower_bound", "kkt_residual", "time")
+        vars(self).update(
+            {name: float(getattr(self, name)) for name in numbers},
+            K=as_gain(self.K, "K", self.plant._system.gain_shape),
+            P=None if self.P is None else as_matrix(self.P, "P", (n, n)),
+            status=Status(self.status),
+            message=str(self.message or Status(self.status).advice),
+            history=History(self.history),
+            settings=Settings(self.settings),
+            level=None if self.level is None else float(self.level),
+            alpha=None if self.alpha is None else float(self.alpha),
+        )
+
+    @property
+    def nnz(self) -> int:
+        """The number of nonzeros of K."""
+        return int(np.count_nonzero(self.K))
+
+    @property
+    def pattern(self) -> Array:
+        """A boolean array that is True where K is not zero."""
+        return frozen_copy(self.K, bool)
+
+    @property
+    def l1(self) -> float:
+        """The sum of the sizes of the entries of K, without weights."""
+        return float(np.abs(self.K).sum())
+
+    @property
+    def largest_gain(self) -> float:
+        """The size of the largest entry of K."""
+        return float(np.abs(self.K).max())
+
+    @property
+    def kept_groups(self) -> tuple[int, ...] | None:
+        """The ids of the groups that have a nonzero gain, in order; None without groups.
+
+        For ``groups="rows"`` or ``"columns"``, an id is the index of a row or a column.
+        """
+        groups = self._groups
+        return None if groups is None else tuple(np.unique(groups[self.pattern]).tolist())
+
+    @property
+    def _groups(self) -> Array | None:
+        groups = self.settings.get("groups")
+        return None if groups is None else as_groups(groups, self.K.shape)
+
+    def verify(self) -> Verification:
+        """Check every promise again, from the plant and K.
+
+        The checks are stability, the norm, any bound, pattern, gain limit and decay rate that was
+        asked for, the certificate, and that `lower_bound` does not exceed `gamma`.
+
+        Returns
+        -------
+        Verification
+            True unless a check fails; printing it lists them. A result that openly has no `P`
+            can still pass, and the report then says that it has none.
+        """
+        return verify(self)
+
+    def closed_loop(self, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
+        """Return the closed loop, with the disturbances as inputs and the plant's labels and dt.
+
+        Parameters
+        ----------
+        outputs : str or sequence of str, optional
+            Any of "z", "u", "x" and "y", in the order wanted.
+        """
+        return self.plant.closed_loop(self.K, outputs=outputs)
+
+    def controller(self) -> control.StateSpace:
+        """Return u = +K y as a system without states, with the plant's labels and dt.
+
+        It suits ``plant.sys.lft`` and `control.interconnect`. `control.feedback` needs ``sign=1``.
+        """
+        plant = self.plant
+        return control.StateSpace(
+            np.zeros((0, 0)),
+            np.zeros((0, plant.nmeas)),
+            np.zeros((plant.ncon, 0)),
+            self.K.copy(),
+            plant.dt,
+            inputs=list(plant.measurement_labels),
+            outputs=list(plant.control_labels),
+            name=f"{plant.name}_controller",
+        )
+
+    def links(self) -> Links:
+        """Return a named tuple (control, measurement, gain) for each nonzero of K, row by row."""
+        return links_of(self.plant, self.K)
+
+    def worst_case(self) -> WorstCase:
+        """Return the peak frequency and the disturbance that attains `gamma`.
+
+        Raises
+        ------
+        ValueError
+            If the closed loop is unstable.
+
+        Examples
+        --------
+        >>> import control
+        >>> import sparsehinf as sh
+        >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
+        >>> worst = result.worst_case()
+        >>> response = control.forced_response(result.closed_loop(), worst.time, worst.inputs)
+        >>> worst.frequency, round(float(response.outputs.max()), 3)
+        (0.0, 0.5)
+        """
+        return worst_case(self.plant._system.close(self.K), self.plant._period)
+
+    def plot_pattern(
+        self, *, iteration: int | None = None, blocks: Any = None, ax: Axes | None = None
+    ) -> control.ControlPlot:
+        """Draw the sign and size of each nonzero of K.
+
+        Parameters
+        ----------
+        iteration : int, optional
+            Draw ``history[iteration].K`` instead.
+        blocks : pair of sequences of int, optional
+            The heights and the widths of blocks to draw borders between. The default is the
+            borders of the design's groups.
+        ax : matplotlib.axes.Axes, optional
+            The default is a new figure.
+        """
+        from sparsehinf._plots.pattern import plot_pattern
+
+        return plot_pattern(self, iteration, blocks, ax)
+
+    def plot_graph(
+        self,
+        *,
+        blocks: Any = None,
+        owners: Any = None,
+        names: Sequence[str] | None = None,
+        positions: Any = None,
+        ax: Axes | None = None,
+    ) -> control.ControlPlot:
+        """Draw an arrow from each subsystem to those whose controls read its measurements.
+
+        By default each control is a subsystem, and a measurement belongs to the control that acts
+        on it soonest and most strongly.
+
+        Parameters
+        ----------
+        blocks : pair of sequences of int, optional
+            How many consecutive controls, and how many measurements, each subsystem has.
+        owners : pair of sequences of int, optional
+            Instead of `blocks`: the subsystem (0, 1, ...) of each control and of each measurement.
+        names : sequence of str, optional
+            A name for each subsystem.
+        positions : array_like, optional
+            A row (x, y) for each subsystem. The default is a circle.
+        ax : matplotlib.axes.Axes, optional
+        """
+        from sparsehinf._plots.graph import plot_graph
+
+        return plot_graph(self, blocks, owners, names, positions, ax)
+
+    def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
+        """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or three of them, optional
+            A single one gets γ, with the nonzeros on a second scale.
+        """
+        from sparsehinf._plots.history import plot_history
+
+        return plot_history(self, ax)
+
+    def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw the singular values of the closed loop, with γ and the lower bound.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Positive frequencies in rad/s. The default covers the poles and the peak.
+        ax : matplotlib.axes.Axes, optional
+        """
+        from sparsehinf._plots.sigma import plot_sigma
+
+        return plot_sigma(self, omega, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, with its plant, settings and history, for `load` to read.
+
+        A name that ends in ``.mat`` exports to MATLAB. Any other name is used as given. A file
+        that exists is replaced only once the new one is complete.
+        """
+        from sparsehinf._files.archive import save
+
+        save(self, path)
+
+    def _title(self) -> str:
+        return f"{self.settings.get('design') or 'Result'} on {self.plant.name!r}"
+
+    def _rows(self) -> display.Rows:
+        gamma = f"{self.gamma:.6g} (lower bound {self.lower_bound:.6g}"
+        if (bound := self.settings.get("gamma_bound")) is not None and bound < math.inf:
+            gamma += f", requested {bound:.6g}"
+        proof = "none" if self.P is None else f"P proves gamma < {self.certified_gamma:.6g}"
+        rows = [("gamma", f"{gamma})"), ("certificate", proof)]
+        if self.level is not None:
+            alpha = "" if self.alpha is None else f" at alpha = {self.alpha:.4g}"
+            rows.append(("LMI level", f"{self.level:.6g}{alpha}"))
+        rows.append(("nonzeros", f"{self.nnz} of {self.K.size}"))
+        if (groups := self._groups) is not None:
+            kept = len(self.kept_groups or ())
+            rows.append(("groups kept", f"{kept} of {len(np.unique(groups))}"))
+        steps = f", {counted(len(self.history) - 1, 'step')}" if len(self.history) > 1 else ""
+        return [
+            *rows,
+            ("largest gain", f"{self.largest_gain:.4g} (u = +K y)"),
+            ("status", f"{self.status}: {self.message}"),
+            ("time", display.seconds(self.time) + steps),
+        ]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: gamma={self.gamma:.6g} (lower bound {self.lower_bound:.6g}), "
+            f"{self.nnz} of {self.K.size} nonzeros, largest gain {self.largest_gain:.4g}, "
+            f"{'no certificate, ' if self.P is None else ''}"
+            f"{self.status}, {display.seconds(self.time)}>"
+        )
+
+    def __str__(self) -> str:
+        return f"{self._title()}\n{display.text_table(self._rows(), '  ')}"
+
+    def _repr_html_(self) -> str:
+        return display.html_table(self._title(), self._rows())

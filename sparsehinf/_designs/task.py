@@ -1,0 +1,130 @@
+"""What the user asks for, and the same in the units in which it is solved."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._errors import InfeasibleError
+from sparsehinf._methods.direct.stabilise import spare_decay
+from sparsehinf._numerics.modes import obstruction
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.inputs import as_number
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.problem import Problem
+from sparsehinf._problem.scaling import Scaling, equilibrate
+
+# Methods aim this far inside a bound, so that any accurate norm routine finds it met.
+_SAFETY = 1e-7
+_OBSTRUCTIONS = {
+    "unstabilisable": ("no control reaches it", "Add an actuator that acts on this mode"),
+    "undetectable": ("no measurement sees it", "Add a measurement that sees this mode"),
+    "fixed": ("no gain in the pattern moves it", "Free more gains in the pattern"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """Minimise ``gamma_weight``·γ + ``sparsity_weight``·‖W∘K‖₁ subject to γ ≤ ``gamma_bound``.
+
+    `Synthesizer.goal` returns one. With groups, the ℓ1 norm is the sum of the groups' 2-norms.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.Goal(sparsity_weight=1, gamma_bound=5)
+    Goal(gamma_weight=0.0, sparsity_weight=1.0, gamma_bound=5.0)
+    """
+
+    gamma_weight: float = 0.0
+    sparsity_weight: float = 0.0
+    gamma_bound: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name in ("gamma_weight", "sparsity_weight"):
+            vars(self)[name] = as_number(getattr(self, name), name)
+        if self.gamma_bound != math.inf:
+            vars(self)["gamma_bound"] = as_number(self.gamma_bound, "gamma_bound", positive=True)
+        if not self.gamma_weight and (not self.sparsity_weight or self.gamma_bound == math.inf):
+            raise ValueError(
+                "This goal leaves gamma free to grow. Give a gamma_weight, or both a "
+                "sparsity_weight and a gamma_bound."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A plant and a problem in the user's units, with the settings that a result reports."""
+
+    plant: Plant
+    asked: Problem
+    settings: dict[str, Any]
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return equilibrate(self.asked.system)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem on the equilibrated plant. Its objective has the user's values."""
+        asked, scaling = self.asked, self.scaling
+        return replace(
+            asked,
+            system=scaling.system,
+            weights=asked.weights * scaling.gain,
+            limit=asked.limit / scaling.gain,
+            gamma_weight=asked.gamma_weight * scaling.gamma,
+            gamma_bound=self.scaled_bound(asked.gamma_bound),
+            decay=asked.decay / scaling.rate,
+        )
+
+    @cached_property
+    def costs(self) -> Array:
+        """The price of each link: the largest weight of a free gain in its group."""
+        costs = np.zeros(self.asked.groups.max() + 1)
+        np.maximum.at(costs, self.asked.groups, self.asked.weights * self.asked.pattern)
+        return costs
+
+    def scaled_bound(self, gamma: float) -> float:
+        return gamma / self.scaling.gamma * (1 - _SAFETY)
+
+    def link_cost(self, K: Array) -> float:
+        return float(self.costs[self.asked.group_sums(K != 0) > 0].sum())
+
+    def to_user(self, K: Array) -> Array:
+        # Scaling back can overshoot a limit by one bit. Adding 0.0 turns −0.0 into 0.0.
+        return self.asked.projected(K * self.scaling.gain) + 0.0
+
+    def to_scaled(self, K: Array) -> Array:
+        return self.problem.projected(K / self.scaling.gain)
+
+    def is_stable(self, K: Array) -> bool:
+        """Tell whether a gain in the user's units meets the decay rate by more than round-off."""
+        return spare_decay(self.problem, K / self.scaling.gain) > 0
+
+    def refuse_stuck_modes(self) -> None:
+        problem, plant = self.problem, self.plant
+        found = obstruction(problem.system, problem.pattern, problem.decay)
+        if found is None:
+            return
+        value = found.eigenvalue * self.scaling.rate
+        eigenvalue = f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
+        cause, remedy = _OBSTRUCTIONS[found.kind]
+        fault = "is not stable"
+        if problem.decay:
+            fault = f"does not decay at the rate {self.asked.decay / plant._period:.6g}"
+            remedy += ", or lower decay_rate"
+        kind = "a fixed mode" if found.kind == "fixed" else found.kind
+        raise InfeasibleError(
+            f"The eigenvalue {eigenvalue} of A {fault} and is {kind}: {cause}, so it is a pole "
+            f"of every closed loop. {remedy}."
+        )
+
+    def refuse_bound_below(self, floor: float) -> None:
+        if self.asked.gamma_bound < floor:
+            raise InfeasibleError(
+                f"gamma = {self.asked.gamma_bound:.9g} is below the lower bound {floor:.9g}, "
+                "which no controller beats, however dense or dynamic. Ask for a larger gamma."
+            )

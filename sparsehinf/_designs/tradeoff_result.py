@@ -1,0 +1,197 @@
+"""A family of designs that trade γ against the number of links."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import control
+
+from sparsehinf._designs import display
+from sparsehinf._designs.result import Result
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.frozen import Rebuilt, frozen_copy
+from sparsehinf._problem.inputs import as_array, as_count, as_number, read_only
+from sparsehinf._problem.labels import counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class TradeoffResult(Rebuilt, Sequence[Result]):
+    """An immutable sequence of results, one for each sparsity weight λ.
+
+    A *link* is a nonzero of K or, in a design with groups, a group that is kept.
+
+    Attributes
+    ----------
+    lams : ndarray
+    results : tuple of Result
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sweep = sh.tradeoff(sh.examples.mass_spring(2), [0.01, 1])
+    >>> len(sweep), sweep.sparsest(gamma=2.5).gamma <= 2.5
+    (2, True)
+    """
+
+    lams: Array
+    results: tuple[Result, ...]
+
+    def __init__(self, lams: Any, results: Iterable[Result]) -> None:
+        vars(self).update(lams=read_only(as_array(lams, "lams").flatten()), results=tuple(results))
+        if not self.results or len(self.lams) != len(self.results):
+            raise ValueError(
+                "A trade-off needs at least one result and one lam for each, but got "
+                f"{counted(len(self.lams), 'lam')} and {counted(len(self.results), 'result')}."
+            )
+
+    @property
+    def gammas(self) -> Array:
+        """The H∞ norm of each point."""
+        return frozen_copy([result.gamma for result in self])
+
+    @property
+    def nnz(self) -> Array:
+        """The number of nonzeros of each point."""
+        return frozen_copy([result.nnz for result in self], int)
+
+    @property
+    def link_counts(self) -> Array:
+        """The number of links of each point, which is `nnz` or the number of groups kept."""
+        return frozen_copy([_link_count(result) for result in self], int)
+
+    @property
+    def dominated(self) -> Array:
+        """True for each point that another beats in γ or in links, and matches in the other."""
+        gammas, links = self.gammas, self.link_counts
+        no_worse = (gammas <= gammas[:, None]) & (links <= links[:, None])
+        return frozen_copy((no_worse & ~no_worse.T).any(axis=1), bool)
+
+    @property
+    def _link_noun(self) -> str:
+        return "nonzero" if self.results[0].kept_groups is None else "group"
+
+    def sparsest(self, gamma: float) -> Result:
+        """Return the point with the fewest links among those with an H∞ norm of at most `gamma`.
+
+        Ties go to the lower norm.
+
+        Raises
+        ------
+        ValueError
+            If no point qualifies.
+        """
+        gamma = as_number(gamma, "gamma")
+        if qualified := [result for result in self if result.gamma <= gamma]:
+            return min(qualified, key=lambda result: (_link_count(result), result.gamma))
+        floor = self.results[0].lower_bound
+        advice = (
+            f"No controller can go below {floor:.9g}."
+            if gamma < floor
+            else "Sweep smaller lams, or use BoundedGamma."
+        )
+        raise ValueError(
+            f"No point has gamma <= {gamma:.9g}: the lowest is {self.gammas.min():.9g}. {advice}"
+        )
+
+    def best(self, links: int) -> Result:
+        """Return the point with the lowest H∞ norm among those with at most `links` links.
+
+        Ties go to the fewer links.
+
+        Raises
+        ------
+        ValueError
+            If no point qualifies.
+        """
+        links = as_count(links, "links")
+        if qualified := [result for result in self if _link_count(result) <= links]:
+            return min(qualified, key=lambda result: (result.gamma, _link_count(result)))
+        raise ValueError(
+            f"No point has at most {counted(links, self._link_noun)}: the sparsest has "
+            f"{self.link_counts.min()}. Sweep larger lams."
+        )
+
+    def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
+        """Draw γ and the number of links against λ.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or two of them, optional
+            A single one, the default, gets γ on its left scale and the links on its right.
+        """
+        from sparsehinf._plots.tradeoff import plot_sweep
+
+        return plot_sweep(self, ax)
+
+    def plot_front(self, *, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw γ against the number of links, with the lower bound. Dominated points are crosses.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        """
+        from sparsehinf._plots.tradeoff import plot_front
+
+        return plot_front(self, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every point to one file, as `Result.save` does for a single result."""
+        from sparsehinf._files.archive import save
+
+        save(self, path)
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Result, ...]: ...
+    def __getitem__(self, index: int | slice) -> Result | tuple[Result, ...]:
+        return self.results[index]
+
+    def _title(self) -> str:
+        first = self.results[0]
+        return f"Trade-off on {first.plant.name!r}, lower bound {first.lower_bound:.6g}"
+
+    def _table(self) -> display.Rows:
+        columns = {
+            "lam": [f"{lam:.4g}" for lam in self.lams],
+            "gamma": [f"{gamma:.6g}" for gamma in self.gammas],
+            "nonzeros": [str(count) for count in self.nnz],
+            f"{self._link_noun}s": [str(count) for count in self.link_counts],
+            "largest gain": [f"{result.largest_gain:.4g}" for result in self],
+            "status": [_status(*point) for point in zip(self, self.dominated, strict=True)],
+        }
+        return [list(columns), *zip(*columns.values(), strict=True)]
+
+    def __repr__(self) -> str:
+        gammas, links = self.gammas, self.link_counts
+        return (
+            f"<TradeoffResult: {counted(len(self), 'point')}, gamma {gammas.min():.6g} to "
+            f"{gammas.max():.6g} (lower bound {self.results[0].lower_bound:.6g}), "
+            f"{links.max()} to {links.min()} {self._link_noun}s>"
+        )
+
+    def __str__(self) -> str:
+        return f"{self._title()}\n{display.text_table(self._table(), '  ')}"
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._table()
+        return display.html_table(self._title(), display.shortened(rows), header)
+
+
+def _link_count(result: Result) -> int:
+    kept = result.kept_groups
+    return result.nnz if kept is None else len(kept)
+
+
+def _status(result: Result, dominated: bool) -> str:
+    notes = {"no certificate": result.P is None, "dominated": dominated}
+    return ", ".join([result.status, *(note for note, applies in notes.items() if applies)])

@@ -1,0 +1,1 @@
+"""The paper's methods: iterated linear matrix inequalities."""

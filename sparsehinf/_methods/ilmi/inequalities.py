@@ -1,0 +1,145 @@
+"""Every matrix inequality that the methods solve, each written once.
+
+A matrix is built from selectors: ``x, d = _selectors(n, nd)`` are the block rows of the
+identity, so ``x.T @ M @ d`` is the matrix with M in its (x, d) block.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehinf._methods.ilmi.sdp.program import Inequality, Term, Variable
+from sparsehinf._numerics.system import Array, System
+
+_ROOT_HALF = math.sqrt(0.5)
+
+
+def _selectors(*sizes: int) -> list[Array]:
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+
+
+def _sym(M: Array) -> Array:
+    return M + M.T
+
+
+def at_level(inequality: Inequality, level: float) -> Inequality:
+    """Make the level a constant."""
+    constant, terms, diagonal = inequality
+    return (
+        inequality if diagonal is None else Inequality(constant + np.diag(level * diagonal), terms)
+    )
+
+
+def at_least(floor: float, P: Variable, offset: Array | float = 0.0) -> Inequality:
+    """``offset`` + P ⪰ ``floor``·I."""
+    identity = np.eye(len(P.mask))
+    return Inequality(floor * identity - offset, [Term(-identity / 2, P, identity)])
+
+
+def bounded_below(inequality: Inequality, bound: float) -> Inequality:
+    """Hold the matrix of an inequality ⪰ −``bound``·I."""
+    constant, terms, level = inequality
+    return Inequality(
+        -constant - bound * np.eye(len(constant)),
+        [Term(-L, variable, R) for L, variable, R in terms],
+        None if level is None else -level,
+    )
+
+
+def centralised(system: System, X: Variable, Y: Variable) -> Inequality:
+    """The bounded real lemma in X = P⁻¹ and Y = K X. The level is γ."""
+    x, d, z = _selectors(system.nstates, *system.H.shape[::-1])
+    terms = [
+        Term(x.T @ system.A + z.T @ system.C, X, x),
+        Term(x.T @ system.B + z.T @ system.D, Y, x),
+    ]
+    constant = _sym((x.T @ system.G + z.T @ system.H) @ d)
+    return Inequality(constant, terms, -d.sum(0) - z.sum(0))
+
+
+def dilated(system: System, alpha: float, P: Variable, X: Variable, R: Variable) -> Inequality:
+    """The inequality of Ferrante et al., with K = R X⁻¹. The level is γ."""
+    x, e, z, d = _selectors(system.nstates, system.nstates, *system.H.shape)
+    terms = [
+        Term(x.T, P, e),
+        Term(x.T @ system.A - e.T + z.T @ system.C, X, x + alpha * e),
+        Term(x.T @ system.B + z.T @ system.D, R, x + alpha * e),
+    ]
+    constant = _sym((x.T @ system.G + z.T @ system.H) @ d)
+    return Inequality(constant, terms, -d.sum(0) - z.sum(0))
+
+
+def printed_step(
+    system: System, K: Array, P: Array, gamma: float, dK: Variable, dP: Variable
+) -> Inequality:
+    """The paper's inner approximation around (K, P). The level is the change in γ.
+
+    It splits Sym(P N) into ½(N + P)ᵀ(N + P) − ½(N − P)ᵀ(N − P) and linearises the second
+    square. For state feedback N = A + B K; with measurements it also takes B K Dyd from d.
+    """
+    A, B, G, C, D, H = system.A, system.B, system.G, system.C, system.D, system.H
+    x, f, d, z = _selectors(len(A), len(A), *H.shape[::-1])
+    y = system.Cy @ x + system.Dyd @ d
+    N = A @ x + B @ K @ y
+    M = N - P @ x
+    constant = (
+        _sym(_ROOT_HALF * f.T @ (N + P @ x) + x.T @ P @ G @ d + z.T @ (C @ x + D @ K @ y + H @ d))
+        - M.T @ M / 2
+        - f.T @ f
+        - gamma * (d.T @ d + z.T @ z)
+    )
+    terms = [
+        Term(M.T / 2 + _ROOT_HALF * f.T + d.T @ G.T, dP, x),
+        Term((_ROOT_HALF * f.T - M.T / 2) @ B + z.T @ D, dK, y),
+    ]
+    return Inequality(constant, terms, -d.sum(0) - z.sum(0))
+
+
+class Tangent(NamedTuple):
+    """An inner approximation, and its one bilinear term Sym((``Bt`` ΔP ``v``)ᵀ ΔK ``y``)."""
+
+    inequality: Inequality
+    Bt: Array
+    v: Array
+    y: Array
+
+
+def tangent_step(
+    system: System, K: Array, P: Array, S: Array, dK: Variable, dP: Variable
+) -> Tangent:
+    """The bounded real lemma at γ² = 1 + level, with only its bilinear term bounded.
+
+    That term is at most FᵀF, F = (S BᵀΔP + S⁻ᵀ ΔK [Cy Dyd]) / √2, for any invertible S.
+    Lemma 1's matrix is P/γ. In discrete time the rows w stand for the change of the state
+    over a sample, which keeps a fast-sampled plant well conditioned.
+    """
+    A, G, C, H, discrete = system.close(K)
+    n, B = len(A), system.B
+    # Outputs that no control reaches are constant, so they need no rows of their own.
+    reached = np.linalg.qr(system.D[:, system.D.any(0)])[0]
+    x, w, d, z, f = _selectors(n, n * discrete, G.shape[1], reached.shape[1], B.shape[1])
+    v = x + w if discrete else x
+    y = system.Cy @ x + system.Dyd @ d
+    motion, output = (A - discrete * np.eye(n)) @ x + G @ d, C @ x + H @ d
+    unreached = output - reached @ (reached.T @ output)
+    constant = (
+        _sym(v.T @ P @ motion + z.T @ reached.T @ output)
+        + unreached.T @ unreached
+        - (d.T @ d + z.T @ z + f.T @ f)
+    )
+    terms = [
+        Term(v.T, dP, motion + _ROOT_HALF * B @ S.T @ f),
+        Term(
+            v.T @ P @ B + z.T @ reached.T @ system.D + _ROOT_HALF * f.T @ np.linalg.inv(S).T, dK, y
+        ),
+    ]
+    if discrete:
+        constant -= w.T @ P @ w
+        terms.append(Term(-w.T / 2, dP, w))
+    # Slow states would otherwise have entries far below the solver's tolerance.
+    speeds = np.linalg.norm(motion[:, :n], axis=0)
+    factors = np.ones(len(constant))
+    factors[:n] = np.maximum(speeds, 1e-14 * speeds.max()) ** -0.5
+    inequality = Inequality(constant, terms, -d.sum(0)).congruent(factors)
+    return Tangent(inequality, B.T, v * factors, y * factors)

@@ -1,0 +1,217 @@
+"""How nearly a gain satisfies the paper's KKT conditions, judged from the gain alone.
+
+Each frequency ω and disturbance direction d give a vector ξ = (x, d, z/γ) of the closed loop's
+response. The multiplier Re ξξᴴ is positive semidefinite and makes the Lagrangian stationary in
+P, for every P. What remains is to mix such terms so that stationarity in K and γ, and
+complementarity, hold as well as they can: a nonnegative least-squares problem.
+"""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eig
+from scipy.optimize import nnls
+
+from sparsehinf._numerics.clock import OutOfTime, checkpoint
+from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
+from sparsehinf._numerics.norm import Peak, peak, response
+from sparsehinf._numerics.system import Array, Loop, growth_rates
+from sparsehinf._problem.problem import Problem
+
+# Terms are taken where the response is within this share of its peak.
+_NEAR = 1e-3
+_AT_LIMIT = 1 - 1e-4
+_SMALL_PLANT = 100
+_MAX_DIRECTIONS = 24
+_MAX_ROUNDS = 12
+# The least-squares matrix holds at most this many numbers.
+_MAX_ENTRIES = 4_000_000
+
+
+class _Sample(NamedTuple):
+    """The nearly worst directions at one frequency.
+
+    The mix v of them falls short of the peak by ``slack``·|v|², and has the gradient
+    Re conj(``a`` v)(``b`` v)ᵀ by K.
+    """
+
+    a: Array
+    b: Array
+    slack: Array
+
+
+def kkt_residual(problem: Problem, K: Array) -> float:
+    """Return a relative residual: 0 at a stationary point, about 1 far from any, nan if unstable.
+
+    Each multiplier tried is admissible, so the value never understates the least residual.
+    Out of time, the best value so far is returned.
+    """
+    best = math.nan
+    with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
+        top = peak(problem.system.close(K))
+        objective = problem.objective(K, top.gamma)
+        if top.gamma == math.inf:
+            return math.nan
+        if not (objective > 0 and problem.pattern.any() and problem.system.nstates):
+            return 0.0
+        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), objective)
+        best = fit.size()
+        for _ in range(_MAX_ROUNDS):
+            checkpoint()
+            fit.improve()
+            previous, best = best, min(best, fit.size())
+            if best < 1e-6 or best > 0.97 * previous:
+                break
+            fit.add_directions()
+    return best
+
+
+def _frequencies(loop: Loop, top: Peak) -> Array:
+    """List the peak, both ends of the axis, and the stretches on which the gain is near γ."""
+    checkpoint()
+    form = bilinear(loop) if loop.discrete else loop
+    found = [np.zeros(0)]
+    if loop.H.size:
+        found = list(nominate(level_roots(form, top.gamma * (1 - _NEAR))))
+    budget = 48 if len(loop.A) <= _SMALL_PLANT else 16
+    inner = np.concatenate(found)
+    if len(inner) > budget:
+        inner = found[0][np.linspace(0, len(found[0]) - 1, min(budget, len(found[0]))).astype(int)]
+    frequencies = np.append(inner, [0.0, math.inf])
+    return np.append(top.frequency, 2 * np.arctan(frequencies) if loop.discrete else frequencies)
+
+
+def _survey(problem: Problem, K: Array, top: Peak) -> tuple[list[_Sample], Array]:
+    """Return the samples, and for each gain the most that a unit change does to the response."""
+    system, gamma = problem.system, top.gamma
+    A, G, C, H, discrete = loop = system.close(K)
+    (nz, nd), (m, p) = H.shape, K.shape
+    direct = np.block([[H, system.D], [system.Dyd, np.zeros((p, m))]])
+    wide = Loop(A, np.hstack([G, system.B]), np.vstack([C, system.Cy]), direct, discrete)
+    poles = np.linalg.eigvals(A)
+    speeds = np.abs(np.log(poles + 0j + 1e-3 * (poles == 0))) if discrete else np.abs(poles)
+    samples, by_u, by_y = [], np.zeros(m), np.zeros(p)
+    # A response that is flat crosses no level, and only a grid finds its terms.
+    count = 16 if len(A) <= _SMALL_PLANT else 3
+    grid = np.geomspace(
+        speeds.min() / 3, min(3 * speeds.max(), 3.0 if discrete else math.inf), count
+    )
+    for frequency in np.append(_frequencies(loop, top), grid):
+        checkpoint()
+        T = response(wide, [frequency])[0]
+        Tzd, Tzu, Tyd = T[:nz, :nd], T[:nz, nd:], T[nz:, :nd]
+        by_u = np.maximum(by_u, np.linalg.norm(Tzu, axis=0))
+        by_y = np.maximum(by_y, np.linalg.norm(Tyd, axis=1))
+        squares, V = np.linalg.eigh(Tzd.conj().T @ Tzd / gamma**2)
+        near = np.flatnonzero(squares > 0.9)[-_MAX_DIRECTIONS:]
+        if len(near):
+            a = Tzu.conj().T @ (Tzd @ V[:, near]) / gamma
+            samples.append(_Sample(a, Tyd @ V[:, near], np.maximum(1 - squares[near], 0) / 2))
+    return samples, np.outer(by_u, by_y)
+
+
+class _Fit:
+    """The residual as a function of the multipliers' sizes.
+
+    Its rows are the gains, each relative to the terms that compete for it; then γ; then
+    complementarity. The last two are relative to the objective.
+    """
+
+    def __init__(self, problem: Problem, K: Array, top: Peak, objective: float) -> None:
+        self.problem, self.K, self.gamma, self.objective = problem, K, top.gamma, objective
+        self.samples, influence = _survey(problem, K, top)
+        self.prices = problem.penalty_weight * problem.weights
+        sizes = np.sqrt(problem.group_sums((self.prices * K) ** 2))[problem.groups]
+        self.kinked = (sizes == 0) & (self.prices > 0) & problem.pattern
+        self.slope = np.divide(self.prices**2 * K, sizes, where=sizes > 0, out=np.zeros(K.shape))
+        units = self.prices + problem.gamma_weight * influence
+        units = np.where(units > 0, units, objective / self.gamma * influence)
+        self.scale = np.divide(1, units, where=problem.pattern & (units > 0), out=np.zeros(K.shape))
+        self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.slope)))
+        self.base = np.append(np.zeros(K.size), [-problem.gamma_weight * self.gamma / objective, 0])
+        self.columns = [self._term(each, np.eye(len(each.slack))[-1]) for each in self.samples]
+        self.columns += self._decay_columns()
+        if problem.gamma_bound < math.inf:
+            slack = abs(problem.gamma_bound / self.gamma - 1)
+            self.columns.append(np.append(np.zeros(K.size), [-1, slack]))
+        self.total = self.base
+
+    def _term(self, sample: _Sample, v: Array) -> Array:
+        gradient = np.outer((sample.a @ v).conj(), sample.b @ v).real
+        return np.append(gradient * (self.objective / self.gamma), [1, sample.slack @ abs(v) ** 2])
+
+    def _decay_columns(self) -> list[Array]:
+        system, decay = self.problem.system, self.problem.decay
+        if not decay:
+            return []
+        poles, left, right = eig(system.close(self.K).A, left=True)
+        slacks = np.abs(growth_rates(poles, system.discrete) / decay + 1)
+        columns = []
+        for k in np.flatnonzero((slacks < 0.1) & (poles.imag >= 0)):
+            w, v = left[:, k].conj(), right[:, k]
+            shift = np.outer(w @ system.B, system.Cy @ v) / (w @ v)
+            gradient = (shift / poles[k] if system.discrete else shift).real
+            columns.append(np.append(gradient * (self.objective / decay), [0, slacks[k]]))
+        return [column for column in columns if np.isfinite(column).all()]
+
+    def _residual(self, total: Array) -> Array:
+        """Return what is left once the subgradients and the gain limits absorb what they can."""
+        problem, K = self.problem, self.K
+        force = total[:-2].reshape(K.shape) + self.slope
+        ratio = np.divide(force, self.prices, where=self.kinked, out=np.zeros(K.shape))
+        pull = np.sqrt(problem.group_sums(ratio**2))[problem.groups]
+        force = np.where(self.kinked, force * (1 - 1 / np.maximum(pull, 1)), force)
+        held = (np.abs(K) >= _AT_LIMIT * problem.limit) & (force * K <= 0)
+        return np.append(np.where(held, 0.0, force * self.scale), total[-2:])
+
+    def size(self) -> float:
+        return float(np.linalg.norm(self._residual(self.total)))
+
+    def improve(self) -> None:
+        """Take Gauss-Newton steps over the rows that nothing absorbs."""
+        if not self.columns:
+            return
+        columns, scale = np.array(self.columns), np.append(self.scale, [1, 1])
+        smooth = ~self.kinked & (np.abs(self.K) < _AT_LIMIT * self.problem.limit)
+        always = np.append(smooth & self.problem.pattern, [True, True])
+        for _ in range(3):
+            residual = self._residual(self.total)
+            rows = np.flatnonzero(always | (residual != 0))
+            target = ((self.total - self.base) * scale - residual)[rows]
+            weights = _nonnegative_fit((columns[:, rows] * scale[rows]).T, target)
+            direction, before = self.base + weights @ columns - self.total, self.size()
+            trials = [self.total + length * direction for length in (1.0, 0.5, 0.1, 0.0)]
+            self.total = min(trials, key=lambda total: np.linalg.norm(self._residual(total)))
+            if self.total is trials[0] and self.size() > 0.9 * before:
+                break
+
+    def add_directions(self) -> None:
+        """Add the mixes of singular vectors along which the residual falls fastest."""
+        residual = self._residual(self.total)
+        E = residual[:-2].reshape(self.K.shape) * self.scale * (self.objective / self.gamma)
+        offers = []
+        for sample in self.samples:
+            if len(sample.slack) > 1:
+                M = sample.a.conj().T @ E @ sample.b
+                rates, V = np.linalg.eigh(
+                    (M + M.conj().T) / 2 + np.diag(residual[-1] * sample.slack)
+                )
+                rates += residual[-2]
+                offers += [(rates[k], sample, V[:, k]) for k in np.flatnonzero(rates < 0)[:3]]
+        offers.sort(key=lambda offer: offer[0])
+        room = min(20, _MAX_ENTRIES // len(residual) - len(self.columns))
+        self.columns += [self._term(sample, v) for _, sample, v in offers[: max(room, 0)]]
+
+
+def _nonnegative_fit(A: Array, b: Array) -> Array:
+    lengths = np.linalg.norm(A, axis=0) + 1e-300
+    both = np.column_stack([A / lengths, b])
+    if not np.isfinite(both).all():
+        raise np.linalg.LinAlgError
+    R = np.asarray(np.linalg.qr(both, mode="r"))
+    try:
+        return nnls(R[:, :-1], R[:, -1], maxiter=30 * len(lengths))[0] / lengths
+    except RuntimeError:  # the iteration limit
+        return np.zeros(len(lengths))

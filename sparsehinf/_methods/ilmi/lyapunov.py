@@ -1,0 +1,127 @@
+"""The Lyapunov matrices of the ILMI step, and the weights that bound their bilinear terms."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sparsehinf._methods.ilmi.inequalities import tangent_step
+from sparsehinf._methods.ilmi.sdp.program import Variable
+from sparsehinf._numerics.certificate import storage
+from sparsehinf._numerics.system import Array, Loop, System, growth_rate
+from sparsehinf._problem.problem import Problem
+
+# Both sides of the weight's balance get this share of their mean, which limits its change.
+_DAMPING = 0.01
+_WEIGHT_SPREAD = 1e4
+_LEAST_SHARE = 1e-4
+
+
+class Frame:
+    """The step's inequality around (K, P), posed in the states in which P is the identity.
+
+    The proximal term on ΔP is then relative in every direction, whatever the plant's units.
+    """
+
+    def __init__(
+        self, system: System, K: Array, P: Array, S: Array | None, dK: Variable, proximal: float
+    ) -> None:
+        n = len(P)
+        root = np.linalg.cholesky(P).T
+        inverse = np.linalg.inv(root)
+        # Of all such states, these set the slow motions apart from the fast ones.
+        turn = np.linalg.svd(root @ (system.close(K).A - system.discrete * np.eye(n)) @ inverse)[2]
+        self._into, back = turn @ root, inverse @ turn.T
+        moved = replace(
+            system,
+            A=self._into @ system.A @ back,
+            B=self._into @ system.B,
+            G=self._into @ system.G,
+            C=system.C @ back,
+            Cy=system.Cy @ back,
+        )
+        self.S = _first_weight(moved, K) if S is None else S
+        self.dP = Variable.symmetric_matrix(n, proximal / n)
+        self._tangent = tangent_step(moved, K, np.eye(n), self.S, dK, self.dP)
+        self.inequality = self._tangent.inequality
+
+    def storage(self, dP: Array) -> Array:
+        """Return the new P in the plant's own states, kept safely positive definite."""
+        values, vectors = np.linalg.eigh(dP)
+        root = np.sqrt(np.maximum(1 + values, _LEAST_SHARE))[:, None] * vectors.T @ self._into
+        return root.T @ root
+
+    def next_weight(self, dK: Array, dP: Array, Z: Array) -> Array:
+        """Move S halfway to the weight under which this step would have lost least.
+
+        The bound overstates the bilinear term by ½EᵀE, E = S BᵀΔP − S⁻ᵀΔK. Priced by the
+        multiplier Z, that is least when SᵀS is a geometric mean of two matrices.
+        """
+        _, Bt, v, y = self._tangent
+        X, Y = self.S @ Bt @ dP @ v, np.linalg.solve(self.S.T, dK @ y)
+        by_P, by_K = X @ Z @ X.T, Y @ Z @ Y.T
+        floor = _DAMPING * (by_P.trace() + by_K.trace()) / len(X)
+        if not floor > 0:
+            return self.S
+        by_P, by_K = (_power(M / floor, 1.0) + np.eye(len(X)) for M in (by_P, by_K))
+        root, inverse = _power(by_P, 0.5), _power(by_P, -0.5)
+        S = _power(inverse @ _power(root @ by_K @ root, 0.5) @ inverse, 0.25) @ self.S
+        _, sizes, axes = np.linalg.svd(S)
+        return np.maximum(sizes, sizes[0] / _WEIGHT_SPREAD)[:, None] * axes
+
+
+def _power(M: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(M)
+    return (vectors * np.maximum(values, 0) ** exponent) @ vectors.T
+
+
+def _first_weight(system: System, K: Array) -> Array:
+    """Expect P and K to change by the same fraction of their sizes."""
+    measured = np.hstack([system.Cy, system.Dyd])
+    by_K = np.linalg.norm(K @ measured) + 0.1 * np.linalg.norm(measured)
+    by_P = np.linalg.norm(system.B)
+    return np.eye(len(K)) * (np.sqrt(by_K / by_P) if by_K and by_P else 1.0)
+
+
+def undamped(problem: Problem) -> System:
+    """Return a plant with no d and no z that is stable when the problem's decays fast enough."""
+    system, rate = problem.system, problem.decay * (1 + 1e-6)
+    n, (m, p) = system.nstates, system.gain_shape
+    if system.discrete:
+        A, B = system.A * math.exp(rate), system.B * math.exp(rate)
+    else:
+        A, B = system.A + rate * np.eye(n), system.B
+    G, C, D, H, Dyd = (np.zeros(shape) for shape in ((n, 0), (0, n), (0, m), (0, 0), (p, 0)))
+    return System(A, B, G, C, D, H, system.Cy, Dyd, system.discrete)
+
+
+def decay_matrix(problem: Problem, K: Array, current: Array | None = None) -> Array:
+    """Return a well-conditioned Lyapunov matrix for the decay rate, to replace ``current``.
+
+    Near the edge a Lyapunov equation weights the slowest mode so heavily that steps all but
+    stop. The eigenvectors weight all modes alike, but fail where poles coincide.
+    """
+    A, discrete = undamped(problem).close(K).A, problem.system.discrete
+    left = np.linalg.eig(A.T)[1]
+    candidates = [(left @ left.conj().T).real]
+    excess = max(growth_rate(A, discrete) + 1e-3 * problem.decay, 0.0)
+    identity = np.eye(len(A))
+    A = A * math.exp(-excess) if discrete else A - excess * identity
+    unforced = np.zeros((len(A), 1))
+    if current is None:
+        current = storage(Loop(A, unforced, identity, unforced, discrete), 1.0)
+    Q = min(candidates if current is None else [*candidates, current], key=np.linalg.cond)
+    return Q * (len(Q) / Q.trace())
+
+
+def _relative(M: Array, reference: Array) -> tuple[Array, Array]:
+    """Return λ and V with ``reference`` = V Vᵀ and M = V diag(λ) Vᵀ."""
+    root = np.linalg.cholesky(reference)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, M).T))
+    return values, root @ vectors
+
+
+def beyond(behind: Array, here: Array, beta: float) -> Array:
+    """Extrapolate along a straight line, but let no direction shrink by more than half."""
+    values, V = _relative(behind, here)
+    return (V * np.maximum(1 + beta * (1 - values), 0.5)) @ V.T

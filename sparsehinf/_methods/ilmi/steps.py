@@ -1,0 +1,140 @@
+"""What both ILMI methods do around an SDP: pose the gain, then clean and check the answer."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
+from sparsehinf._methods.ilmi.sdp.solve import solve
+from sparsehinf._numerics.certificate import certify, storage
+from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.system import Array, growth_rate
+from sparsehinf._problem.problem import Problem
+
+# New near-zero entries are kept only for progress of this many times the solver's accuracy.
+_WORTH_DUST = 100.0
+
+
+class Trial(NamedTuple):
+    """A step's gain with its true norm. The objective is inf unless all constraints hold.
+
+    ``pull`` is each group's Lagrangian gradient over its weight: a zero group with a pull
+    above 1 would pay its way.
+    """
+
+    K: Array
+    gamma: float
+    objective: float
+    solution: Solution
+    pull: Array
+
+    @property
+    def conclusive(self) -> bool:
+        """Tell whether this is the step's optimum, so that no progress means convergence."""
+        return self.objective < math.inf and self.solution.outcome is Outcome.OPTIMAL
+
+
+def judge(problem: Problem, K: Array) -> tuple[float, float]:
+    """Return the true norm, and the objective or, if K breaks a constraint, inf."""
+    gamma = peak(problem.system.close(K)).gamma
+    feasible = gamma < math.inf and gamma <= problem.gamma_bound and decays(problem, K)
+    return gamma, problem.objective(K, gamma) if feasible else math.inf
+
+
+def decays(problem: Problem, K: Array) -> bool:
+    system = problem.system
+    return not problem.decay or growth_rate(system.close(K).A, system.discrete) <= -problem.decay
+
+
+def first_storage(problem: Problem, K: Array, gamma: float) -> tuple[Array | None, float]:
+    """Return a P for the first gain and the level that it proves: the bound, or just above γ."""
+    loop = problem.system.close(K)
+    level = gamma * 1.01 if gamma_is_free(problem) else problem.gamma_bound
+    P = storage(loop, level)
+    return certify(loop, gamma) if P is None else (P, level)
+
+
+def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: float) -> Variable:
+    """Return the variable ΔK, with the penalty counted in multiples of ``unit``."""
+    penalty = Penalty(problem.penalty_weight / unit * problem.weights, K, problem.groups)
+    return Variable(
+        free,
+        proximal=proximal,
+        penalty=penalty if problem.penalty_weight else None,
+        lower=-problem.limit - K,
+        upper=problem.limit - K,
+    )
+
+
+def take_step(
+    problem: Problem,
+    program: Program,
+    K0: Array,
+    dK: Variable,
+    solver: str | None,
+    *,
+    accuracy: float,
+    scale: float,
+    reach: float,
+    to_beat: float,
+) -> Trial | None:
+    """Solve for ΔK and give K exact zeros. None means that the solver found no point.
+
+    Where setting entries to zero spoils the step, it is solved again with them held there.
+    If that fails too, they are small but needed, and they stay.
+    """
+    trial, spare, K = None, None, K0
+    for _ in range(3):
+        solution = solve(program, solver, accuracy=accuracy, scale=scale, reach=reach)
+        if not solution.found:
+            break
+        exact = np.clip(
+            K + np.where(dK.mask, solution.values[dK], 0), -problem.limit, problem.limit
+        )
+        pull, dust = _dust(problem, program, solution, dK, exact, accuracy * scale)
+        trial = _trial(problem, np.where(dust, 0.0, exact), solution, pull)
+        if trial.objective < to_beat:
+            return trial
+        if not dust.any():
+            break
+        dusty = _trial(problem, exact, solution, pull)
+        if dusty.objective >= to_beat:
+            break
+        # Entries that were zero already are seldom the needed ones.
+        tidier = _trial(problem, np.where(dust & (K0 == 0), 0.0, exact), solution, pull)
+        if tidier.objective < to_beat:
+            spare = tidier
+        elif dusty.objective < to_beat * (1 - _WORTH_DUST * accuracy):
+            spare = dusty
+        program, dK = program.pinned(dK, dust, -K)
+        K = np.where(dust, 0.0, K)
+    return spare or trial
+
+
+def _trial(problem: Problem, K: Array, solution: Solution, pull: Array) -> Trial:
+    return Trial(K, *judge(problem, K), solution, pull)
+
+
+def _dust(
+    problem: Problem, program: Program, solution: Solution, dK: Variable, K: Array, gap: float
+) -> tuple[Array, Array]:
+    """Return each group's pull, and the entries that an exact solver would have left at zero.
+
+    At the optimum a group's size or its 1 − pull is zero. An interior point makes both
+    positive, and the smaller of the two tells which.
+    """
+    if dK.penalty is None:
+        return np.ones(problem.groups.max() + 1), np.zeros(K.shape, bool)
+    weights = dK.penalty.weights
+    priced = problem.pattern & (weights > 0) & (problem.limit > 0)
+    force = program.force(dK, solution) + 2 * dK.proximal * solution.values[dK]
+    pull = np.sqrt(problem.group_sums(np.divide(force, weights, where=priced, out=0 * K) ** 2))
+    sizes = np.sqrt(problem.group_sums((weights * K) ** 2))
+    small = sizes < np.maximum(1 - pull, 1e-6) * max(0.01 * sizes.max(), gap)
+    return pull, small[problem.groups] & priced & dK.mask
+
+
+def gamma_is_free(problem: Problem) -> bool:
+    """Tell whether γ is an unknown of the step, and not simply held at its bound."""
+    return bool(problem.gamma_weight) or problem.gamma_bound == math.inf

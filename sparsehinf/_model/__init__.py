@@ -1,1 +1,0 @@
-"""What users hold: plants, results and trade-offs."""

@@ -1,0 +1,123 @@
+"""Check that a plant's matrices fit together, and build them from LQ weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem.inputs import as_array, as_matrix, read_only
+
+LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
+
+_EPSILON = np.finfo(float).eps
+_ROUND_OFF = 1e3 * _EPSILON  # relative, for each row of a weight
+
+
+def as_system(
+    values: Mapping[str, Any], discrete: bool, names: Mapping[str, str] | None = None
+) -> System:
+    """Check the matrices under `LETTERS`. Errors call them by `names`, where given."""
+    names = {letter: letter for letter in LETTERS} | dict(names or {})
+    found = {"A": as_state_matrix(values["A"], names["A"])}
+    n = len(found["A"])
+
+    def check(letter: str, rows: str | None, columns: str | None) -> None:
+        """Take the number of rows and of columns from the matrices named."""
+        shape = (
+            found[rows].shape[0] if rows else None,
+            found[columns].shape[1] if columns else None,
+        )
+        because = " and ".join(
+            f"{names[other]} has shape {found[other].shape}" for other in (rows, columns) if other
+        )
+        found[letter] = as_matrix(values[letter], names[letter], shape, because)
+        if not found[letter].size:
+            raise ValueError(
+                f"{names[letter]} is empty. A plant needs at least one control, disturbance, "
+                "performance output and measurement."
+            )
+
+    check("B", "A", None)
+    check("G", "A", None)
+    check("C", None, "A")
+    check("D", "C", "B")
+    check("H", "C", "G")
+    if values["Cy"] is None:
+        found["Cy"] = read_only(np.eye(n))
+    else:
+        check("Cy", None, "A")
+    check("Dyd", "Cy", "G")
+    return System(**found, discrete=discrete)
+
+
+def as_state_matrix(value: Any, name: str) -> Array:
+    A = as_array(value, name)
+    if A.size == 1:
+        return as_matrix(A, name)
+    if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
+        raise ValueError(f"{name} must be square with at least one state, but has shape {A.shape}.")
+    return read_only(A)
+
+
+def refuse_feedthrough(Dyu: Array, name: str) -> None:
+    if Dyu.any():
+        raise ValueError(
+            f"The direct term from u to y ({name}) is not zero, so u = K y is an algebraic loop "
+            "whose effective gain K (I − D22 K)⁻¹ has neither the pattern nor the size of K. "
+            "Either measure y − D22 u, which sets D22 to zero, or add the lag of the sensors or "
+            "actuators to the model."
+        )
+
+
+def lq_matrices(
+    values: Mapping[str, Any], names: Mapping[str, str] | None = None
+) -> dict[str, Array]:
+    """Return C and D of z = [Q^½ x; R^½ u], given A, B, Q and R."""
+    names = {letter: letter for letter in "ABQR"} | dict(names or {})
+    A = as_state_matrix(values["A"], names["A"])
+    from_A = f"{names['A']} has shape {A.shape}"
+    B = as_matrix(values["B"], names["B"], (len(A), None), from_A)
+    n, m = B.shape
+    Q = _weight_root(values["Q"], names["Q"], n, from_A)
+    R = _weight_root(values["R"], names["R"], m, f"{names['B']} has shape {B.shape}")
+    return {"C": np.vstack([Q, np.zeros((m, n))]), "D": np.vstack([np.zeros((n, m)), R])}
+
+
+def _weight_root(value: Any, name: str, size: int, because: str) -> Array:
+    """Return the square root of a weight given as a matrix, its diagonal or a multiple of I."""
+    array = as_array(value, name)
+    if array.ndim == 0 or array.shape == (size,):
+        array = np.eye(size) * array
+    weight = as_matrix(array, name, (size, size), because)
+    largest = np.abs(weight).max(initial=0.0)
+    if largest == 0:
+        return weight
+    weight = weight / largest
+    if np.abs(weight - weight.T).max() > np.sqrt(_EPSILON):
+        raise ValueError(f"{name} must be symmetric. If that is meant, pass ({name} + {name}.T)/2.")
+    weight = (weight + weight.T) / 2
+    least = np.linalg.eigvalsh(weight)[0]
+    if least < -size * _ROUND_OFF:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {least * largest:.6g}. "
+            "An indefinite or negative weight has no real square root."
+        )
+    return np.sqrt(largest) * _square_root(weight)
+
+
+def _square_root(weight: Array) -> Array:
+    lengths = np.sqrt(np.maximum(np.diag(weight), 0))
+    if np.array_equal(weight, np.diag(np.diag(weight))):
+        return np.diag(lengths)
+    # A unit diagonal keeps small weights accurate beside large ones, unless they are round-off.
+    lengths[lengths == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(weight / lengths / lengths[:, None])
+    if eigenvalues[0] < -len(weight) * _ROUND_OFF:
+        lengths = np.ones(len(weight))
+        eigenvalues, vectors = np.linalg.eigh(weight)
+    # The root of a round-off eigenvalue would show z a mode that the weight leaves out.
+    eigenvalues[eigenvalues < len(weight) * _EPSILON * eigenvalues[-1]] = 0
+    factor = (vectors * np.sqrt(eigenvalues)).T * lengths
+    left, _, right = np.linalg.svd(factor)
+    return (left @ right).T @ factor  # the symmetric factor of the polar decomposition

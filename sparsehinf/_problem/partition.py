@@ -1,0 +1,122 @@
+"""Split a python-control system into the arguments of `Plant.from_matrices`."""
+
+import re
+from typing import Any
+
+import control
+import numpy as np
+
+from sparsehinf._numerics.realization import has_spare_unstable_mode, minimal
+from sparsehinf._numerics.system import Loop
+from sparsehinf._problem.inputs import as_count, as_loop
+from sparsehinf._problem.labels import check_distinct, find, numbered
+from sparsehinf._problem.matrices import refuse_feedthrough
+
+
+def by_count(sys: Any, ncon: int, nmeas: int | None) -> dict[str, Any]:
+    """Take the last `ncon` inputs as u and the last `nmeas` outputs as y."""
+    _check_kind(sys)
+    controls = _last(ncon, "ncon", sys.ninputs, "inputs [d, u]", "disturbance")
+    if nmeas is None:
+        return by_label(sys, controls, None, None, None)
+    measurements = _last(nmeas, "nmeas", sys.noutputs, "outputs [z, y]", "performance output")
+    return by_label(sys, controls, None, None, measurements)
+
+
+def _last(count: int, name: str, total: int, signals: str, other: str) -> range:
+    count = as_count(count, name, minimum=1)
+    if count >= total:
+        raise ValueError(
+            f"{name}={count} leaves no {other}: the {signals} of sys number {total}. "
+            f"Add a {other} to sys, or use Plant.from_matrices or Plant.from_lq."
+        )
+    return range(total - count, total)
+
+
+def _check_kind(sys: Any) -> None:
+    if not isinstance(sys, control.StateSpace | control.TransferFunction):
+        raise TypeError(
+            f"sys must be a control.StateSpace or control.TransferFunction, not "
+            f"{type(sys).__name__}. For matrices use Plant.from_matrices, for a file "
+            "Plant.from_file, and for a nonlinear system control.linearize first."
+        )
+    if len(sys.input_labels) != sys.ninputs or len(sys.output_labels) != sys.noutputs:
+        raise ValueError("sys uses a label twice. Give its inputs and outputs distinct labels.")
+
+
+def by_label(
+    sys: Any, controls: Any, disturbances: Any, performance: Any, measurements: Any
+) -> dict[str, Any]:
+    _check_kind(sys)
+    is_transfer = isinstance(sys, control.TransferFunction)
+    if is_transfer and measurements is None:
+        raise ValueError(
+            "A transfer function has no states of its own, so a state-feedback gain would have no "
+            "meaning. Say which outputs are measured (nmeas= or measurements=), or pass a "
+            "control.StateSpace in your own coordinates."
+        )
+    loop = _realization(sys) if is_transfer else as_loop(sys)
+    if not loop.A.size:
+        raise ValueError("sys is a static gain. A plant needs at least one state.")
+    inputs, outputs = sys.input_labels, sys.output_labels
+    states = [] if is_transfer else sys.state_labels
+    u = find(controls, "controls", inputs)
+    d = _chosen_or_rest(disturbances, "disturbances", u, inputs)
+    check_distinct([inputs[i] for i in d + u], "the disturbances and controls")
+
+    readable = outputs, states, inputs
+    if measurements is None:
+        y = list(range(len(outputs), len(outputs) + len(states)))
+    else:
+        y = find(measurements, "measurements", *readable)
+    z = _chosen_or_rest(performance, "performance", y, *readable)
+    names = [name for namespace in readable for name in namespace]
+    return _matrices(loop, len(states), d, u, z, y) | {
+        "dt": sys.dt,
+        "name": None if re.match(r"sys\[\d+\]", sys.name) else sys.name,
+        "states": states or numbered("x", len(loop.A)),
+        "controls": [inputs[i] for i in u],
+        "disturbances": [inputs[i] for i in d],
+        "performance": [names[i] for i in z],
+        "measurements": [names[i] for i in y],
+    }
+
+
+def _realization(sys: control.TransferFunction) -> Loop:
+    loop = minimal(as_loop(sys))
+    # A spare copy of a stable pole is harmless. One of an unstable pole could not be stabilised.
+    if has_spare_unstable_mode(loop):
+        raise ValueError(
+            "This unstable transfer function is too badly conditioned for a reliable minimal "
+            "realisation. Pass the model as a control.StateSpace."
+        )
+    return loop
+
+
+def _chosen_or_rest(wanted: Any, name: str, taken: list[int], *namespaces: list[str]) -> list[int]:
+    if wanted is not None:
+        return find(wanted, name, *namespaces)
+    rest = [i for i in range(len(namespaces[0])) if i not in taken]
+    if not rest:
+        raise ValueError(f"No signal of sys is left for {name}. Add one to sys, or pass {name}=.")
+    return rest
+
+
+def _matrices(
+    loop: Loop, nstates: int, d: list[int], u: list[int], z: list[int], y: list[int]
+) -> dict[str, Any]:
+    """Select columns among the inputs, and rows among [outputs, `nstates` states, inputs]."""
+    n, m = loop.G.shape
+    C = np.vstack([loop.C, np.eye(nstates, n), np.zeros((m, n))])
+    D = np.vstack([loop.H, np.zeros((nstates, m)), np.eye(m)])
+    refuse_feedthrough(D[np.ix_(y, u)], "D22")
+    return {
+        "A": loop.A,
+        "B": loop.G[:, u],
+        "G": loop.G[:, d],
+        "C": C[z],
+        "D": D[np.ix_(z, u)],
+        "H": D[np.ix_(z, d)],
+        "Cy": C[y],
+        "Dyd": D[np.ix_(y, d)],
+    }

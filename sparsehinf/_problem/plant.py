@@ -1,0 +1,429 @@
+"""The plant: a linear system whose signals have roles."""
+
+import html
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import control
+import numpy as np
+
+from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem import labels, partition
+from sparsehinf._problem.inputs import Timebase, as_gain, as_timebase
+from sparsehinf._problem.labels import Labels
+from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
+
+Names = str | Sequence[str] | None
+
+
+def _matrix(letter: str, doc: str) -> Any:
+    return property(lambda plant: getattr(plant._system, letter), doc=doc)
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Plant:
+    """A linear plant with disturbances d, controls u, performance outputs z and measurements y.
+
+    ::
+
+        dx = A x + B u + G d        u = +K y
+         z = C x + D u + H d        y = Cy x + Dyd d
+
+    A plant is immutable, and its matrices are read-only copies of the data given.
+
+    Parameters
+    ----------
+    sys : control.StateSpace or control.TransferFunction
+        A system with inputs [d, u] and outputs [z, y], with no direct term from u to y. Its
+        labels, name and `dt` are kept. A transfer function needs `nmeas`.
+    ncon : int
+        The number of controls, which are the last inputs.
+    nmeas : int, optional
+        The number of measurements, which are the last outputs. Without it, y = x and every output
+        is a performance output.
+
+    Attributes
+    ----------
+    dt : float, True or None
+        0 for continuous time, the sampling period, or True for discrete time with no stated
+        period. None (unspecified) is designed as continuous time.
+    name : str
+    state_labels : tuple of str
+    control_labels : tuple of str
+    measurement_labels : tuple of str
+    disturbance_labels : tuple of str
+    performance_labels : tuple of str
+
+    Examples
+    --------
+    >>> import control
+    >>> import sparsehinf as sh
+    >>> sys = control.ss([[0, 1], [-1, 0]], [[0, 0], [1, 1]], [[1, 0]], 0, inputs=["wind", "force"])
+    >>> plant = sh.Plant(sys, ncon=1)
+    >>> plant.control_labels, plant.measurement_labels
+    (('force',), ('x[0]', 'x[1]'))
+    """
+
+    _system: System
+    dt: Timebase
+    name: str
+    state_labels: Labels
+    control_labels: Labels
+    measurement_labels: Labels
+    disturbance_labels: Labels
+    performance_labels: Labels
+
+    def __init__(self, sys: control.LTI, *, ncon: int, nmeas: int | None = None) -> None:
+        self.__setstate__(partition.by_count(sys, ncon, nmeas))
+
+    @classmethod
+    def from_signals(
+        cls,
+        sys: control.LTI,
+        *,
+        controls: Names,
+        disturbances: Names = None,
+        performance: Names = None,
+        measurements: Names = None,
+    ) -> Self:
+        """Build a plant by naming the signals of a system.
+
+        A signal is given by its label, by the base name of a vector ("u" for u[0], u[1], ...) or
+        by its index. Inputs that get no role are held at zero.
+
+        Parameters
+        ----------
+        sys : control.StateSpace or control.TransferFunction
+        controls : str or list of str
+            The inputs that the controller drives, in the order of the rows of K.
+        disturbances : str or list of str, optional
+            The default is every other input.
+        performance : str or list of str, optional
+            Outputs, states or inputs. The default is every output that is not measured.
+        measurements : str or list of str, optional
+            Outputs, states or disturbances, in the order of the columns of K. The default is y = x.
+
+        Examples
+        --------
+        >>> import control
+        >>> import sparsehinf as sh
+        >>> sys = control.ss(-1, [[1, 2]], 1, 0, inputs=["valve", "rain"], outputs="level")
+        >>> plant = sh.Plant.from_signals(sys, controls="valve", performance=["level", "valve"])
+        >>> plant.G.tolist(), plant.D.tolist()
+        ([[2.0]], [[0.0], [1.0]])
+        """
+        return cls._build(
+            partition.by_label(sys, controls, disturbances, performance, measurements)
+        )
+
+    @classmethod
+    def from_matrices(
+        cls,
+        A: Any,
+        B: Any,
+        G: Any,
+        C: Any,
+        D: Any = 0,
+        H: Any = 0,
+        *,
+        Cy: Any = None,
+        Dyd: Any = 0,
+        dt: Timebase = 0,
+        states: Names = None,
+        controls: Names = None,
+        disturbances: Names = None,
+        performance: Names = None,
+        measurements: Names = None,
+        name: str | None = None,
+    ) -> Self:
+        """Build a plant from dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyd d.
+
+        Parameters
+        ----------
+        A, B, G, C : array_like or sparse matrix
+            A 1-D vector becomes the row or column that fits.
+        D, H, Dyd : array_like or sparse matrix, optional
+            The scalar 0 stands for a zero matrix.
+        Cy : array_like or sparse matrix, optional
+            The default is the identity: state feedback.
+        dt : float, True or None, optional
+            The time base, as in python-control. The default is continuous time.
+        states, controls, disturbances, performance, measurements : str or list of str, optional
+            Labels. The defaults are x[i], u[i], d[i], z[i] and y[i]; under state feedback the
+            measurements take the labels of the states.
+        name : str, optional
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> sh.Plant.from_matrices([[0, 1], [-1, 0]], B=[0, 1], G=[0, 1], C=[1, 0])
+        <Plant 'plant': 2 states, 1 control, 1 disturbance, 1 performance output, state feedback>
+        """
+        matrices = dict(zip(LETTERS, (A, B, G, C, D, H, Cy, Dyd), strict=True))
+        inputs = {"controls": controls, "disturbances": disturbances}
+        outputs = {"performance": performance, "measurements": measurements}
+        return cls._build(matrices | inputs | outputs | {"states": states, "dt": dt, "name": name})
+
+    @classmethod
+    def from_lq(
+        cls,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        *,
+        G: Any = None,
+        Cy: Any = None,
+        Dyd: Any = 0,
+        dt: Timebase = 0,
+        states: Names = None,
+        controls: Names = None,
+        disturbances: Names = None,
+        measurements: Names = None,
+        name: str | None = None,
+    ) -> Self:
+        """Build a plant with z = [Q^½ x; R^½ u] from the data of an LQR problem.
+
+        Gains for this plant act as u = +K y, whereas `control.lqr` returns K for u = −K x.
+
+        Parameters
+        ----------
+        A, B : array_like or sparse matrix
+        Q, R : array_like or sparse matrix
+            Symmetric positive semidefinite weights. A 1-D vector is the diagonal, and a scalar
+            is that multiple of the identity.
+        G : array_like or sparse matrix, optional
+            Where the disturbance enters. The default is B.
+        Cy, Dyd, dt, states, controls, disturbances, measurements, name : optional
+            As in `from_matrices`.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> sh.Plant.from_lq([[0, 1], [0, 0]], [0, 1], Q=[4, 0], R=1).C.tolist()
+        [[2.0, 0.0], [0.0, 0.0], [0.0, 0.0]]
+        """
+        z = lq_matrices({"A": A, "B": B, "Q": Q, "R": R})
+        matrices = {"A": A, "B": B, "G": B if G is None else G, "H": 0, "Cy": Cy, "Dyd": Dyd}
+        inputs = {"controls": controls, "disturbances": disturbances}
+        rest = {"states": states, "measurements": measurements, "dt": dt, "name": name}
+        return cls._build(matrices | z | inputs | rest)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], **variables: Any) -> Self:
+        """Read a plant from a .mat, .npz or .json file.
+
+        The matrices lie at the top level or in one struct, in either letter case, named
+        A/B/G/C/D/H/Cy/Dyd, A/B1/B2/C1/C2/D11/D12/D21, as in COMPleib, or A/B/Q/R. A variable
+        `dt` or `Ts` gives the time base.
+
+        Parameters
+        ----------
+        path : str or path-like
+        **variables
+            For any of A, B, G, C, D, H, Cy, Dyd, Dyu, Q, R and dt: the name of the variable that
+            holds it ("Af", "model.Af"), or the value itself. None keeps a matrix from being read.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, too large or ambiguous. The message lists what it holds.
+        OSError
+            If the file cannot be opened.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import sparsehinf as sh
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "tank.json")
+        ...     _ = path.write_text('{"Ad": 0.9, "Bd": 0.1, "Q": 1, "R": 1, "Ts": 0.5}')
+        ...     plant = sh.Plant.from_file(path, A="Ad", B="Bd")
+        >>> plant.name, plant.dt
+        ('tank', 0.5)
+        """
+        from sparsehinf._problem.reading.plants import read_plant
+
+        return cls._build(read_plant(path, variables))
+
+    @classmethod
+    def _build(cls, arguments: Mapping[str, Any]) -> Self:
+        plant = cls.__new__(cls)
+        plant.__setstate__(arguments)
+        return plant
+
+    def __setstate__(self, arguments: Mapping[str, Any]) -> None:
+        """Check and store the arguments of `from_matrices`. Every plant and copy is made here."""
+        dt, name = as_timebase(arguments["dt"]), arguments.get("name")
+        vars(self).update(
+            _system=as_system(arguments, discrete=bool(dt)),
+            dt=dt,
+            name="plant" if name is None else labels.as_label(name, "name"),
+        )
+
+        def named(role: str, default: Labels) -> Labels:
+            return labels.as_labels(arguments.get(role), role, default)
+
+        x = named("states", labels.numbered("x", self.nstates))
+        u = named("controls", labels.numbered("u", self.ncon))
+        d = named("disturbances", labels.numbered("d", self.ndist))
+        y = named("measurements", x if self.is_state_feedback else labels.numbered("y", self.nmeas))
+        labels.check_distinct(d + u, "the disturbances and controls")
+        vars(self).update(
+            state_labels=x,
+            control_labels=u,
+            disturbance_labels=d,
+            measurement_labels=labels.kept_apart(y, d + u, "y"),
+            performance_labels=named("performance", labels.numbered("z", self.nperf)),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {letter: getattr(self, letter) for letter in LETTERS} | {
+            "dt": self.dt,
+            "name": self.name,
+            "states": self.state_labels,
+            "controls": self.control_labels,
+            "disturbances": self.disturbance_labels,
+            "performance": self.performance_labels,
+            "measurements": self.measurement_labels,
+        }
+
+    A = _matrix("A", "The state matrix.")
+    B = _matrix("B", "The matrix from the controls to the state.")
+    G = _matrix("G", "The matrix from the disturbances to the state.")
+    C = _matrix("C", "The matrix from the state to the performance outputs.")
+    D = _matrix("D", "The matrix from the controls to the performance outputs.")
+    H = _matrix("H", "The matrix from the disturbances to the performance outputs.")
+    Cy = _matrix("Cy", "The matrix from the state to the measurements.")
+    Dyd = _matrix("Dyd", "The matrix from the disturbances to the measurements.")
+
+    @property
+    def nstates(self) -> int:
+        """The number of states."""
+        return self.A.shape[0]
+
+    @property
+    def ncon(self) -> int:
+        """The number of controls, which are the rows of K."""
+        return self.B.shape[1]
+
+    @property
+    def nmeas(self) -> int:
+        """The number of measurements, which are the columns of K."""
+        return self.Cy.shape[0]
+
+    @property
+    def ndist(self) -> int:
+        """The number of disturbances."""
+        return self.G.shape[1]
+
+    @property
+    def nperf(self) -> int:
+        """The number of performance outputs."""
+        return self.C.shape[0]
+
+    @property
+    def is_state_feedback(self) -> bool:
+        """Whether y = x."""
+        return np.array_equal(self.Cy, np.eye(self.nstates)) and not self.Dyd.any()
+
+    @property
+    def _period(self) -> float:
+        """Seconds a sample; 1 where there is no period."""
+        return float(self.dt or 1)
+
+    @property
+    def sys(self) -> control.StateSpace:
+        """A new `control.StateSpace` with inputs [d, u] and outputs [z, y].
+
+        A performance output that shares its label with another signal gets the prefix ``z_``, so
+        that `control.interconnect` joins only u and y.
+        """
+        inputs = self.disturbance_labels + self.control_labels
+        z = labels.kept_apart(self.performance_labels, inputs + self.measurement_labels, "z")
+        D = np.block([[self.H, self.D], [self.Dyd, np.zeros((self.nmeas, self.ncon))]])
+        matrices = self.A, np.hstack([self.G, self.B]), np.vstack([self.C, self.Cy]), D
+        return self._state_space(matrices, inputs, z + self.measurement_labels, self.name)
+
+    def closed_loop(self, K: Any, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
+        """Return the loop under u = +K y, with the disturbances as its inputs.
+
+        Parameters
+        ----------
+        K : array_like
+            The gain, of shape (ncon, nmeas). Negate a gain from `control.lqr`.
+        outputs : str or sequence of str, optional
+            Any of "z", "u", "x" and "y", in the order wanted. A label that has already been used
+            gets the letter of its signal as a prefix.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> loop = sh.Plant.from_matrices(1, 1, 1, 1).closed_loop(-3, outputs=("z", "u"))
+        >>> loop.A.tolist(), loop.output_labels
+        ([[-2.0]], ['z[0]', 'u[0]'])
+        """
+        K = as_gain(K, "K", self._system.gain_shape)
+        loop = self._system.close(K)
+        signals = {
+            "z": (loop.C, loop.H, self.performance_labels),
+            "u": (K @ self.Cy, K @ self.Dyd, self.control_labels),
+            "x": (np.eye(self.nstates), np.zeros_like(self.G), self.state_labels),
+            "y": (self.Cy, self.Dyd, self.measurement_labels),
+        }
+        chosen = (
+            list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [outputs]
+        )
+        if not chosen or any(letter not in list(signals) for letter in chosen):
+            raise ValueError(
+                f"outputs must be 'z', 'u', 'x', 'y' or a tuple of these, but is {outputs!r}."
+            )
+        names: Labels = ()
+        for letter in map(str, chosen):
+            names += labels.kept_apart(signals[letter][2], self.disturbance_labels + names, letter)
+        C, H = (np.vstack([signals[str(letter)][part] for letter in chosen]) for part in (0, 1))
+        name = f"{self.name}_closed_loop"
+        return self._state_space((loop.A, loop.G, C, H), self.disturbance_labels, names, name)
+
+    def _state_space(
+        self, matrices: Sequence[Array], inputs: Labels, outputs: Labels, name: str
+    ) -> control.StateSpace:
+        return control.StateSpace(
+            *(matrix.copy() for matrix in matrices),
+            self.dt,
+            inputs=list(inputs),
+            outputs=list(outputs),
+            states=list(self.state_labels),
+            name=name,
+            remove_useless_states=False,
+        )
+
+    def _roles(self) -> dict[str, Labels]:
+        roles = {
+            "state": self.state_labels,
+            "control": self.control_labels,
+            "disturbance": self.disturbance_labels,
+            "performance output": self.performance_labels,
+        }
+        return roles if self.is_state_feedback else roles | {"measurement": self.measurement_labels}
+
+    def __repr__(self) -> str:
+        parts = [labels.counted(len(names), role) for role, names in self._roles().items()]
+        parts += ["state feedback"] if self.is_state_feedback else []
+        parts += [f"dt={self.dt}"] if self.dt != 0 else []
+        return f"<Plant {self.name!r}: {', '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        feedback = "state feedback" if self.is_state_feedback else "output feedback"
+        time = f"discrete time, dt={self.dt}" if self.dt else "continuous time"
+        rows = "".join(
+            f"<tr><th>{labels.counted(len(names), role)}</th>"
+            f'<td style="text-align: left">{html.escape(labels.abridged(names, 8))}</td></tr>'
+            for role, names in self._roles().items()
+        )
+        caption = f"Plant <b>{html.escape(self.name)}</b>: {feedback}, {time}"
+        # The classes keep MathJax from reading a $ in a label as mathematics.
+        classes = "tex2jax_ignore mathjax_ignore"
+        return f'<table class="{classes}"><caption>{caption}</caption>{rows}</table>'

@@ -1,0 +1,1 @@
+"""Reading a plant from a file."""

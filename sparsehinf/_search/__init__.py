@@ -1,0 +1,1 @@
+"""Which links to keep."""

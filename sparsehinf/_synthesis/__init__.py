@@ -1,1 +1,0 @@
-"""The synthesizers and the other design entry points."""

@@ -12,6 +12,7 @@ from sparsehinf._designs.tradeoff import tradeoff
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files.archive import load
+from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._problem.plant import Plant
 from sparsehinf._version import __version__
 
@@ -20,6 +21,8 @@ __all__ = [
     "Goal",
     "History",
     "InfeasibleError",
+    "Iterate",
+    "Method",
     "Plant",
     "Record",
     "Result",

@@ -7,6 +7,9 @@ import pytest
 from scipy.linalg import expm
 
 from sparsehinf._numerics.system import Loop, System
+from sparsehinf._problem.case import Case
+from sparsehinf._problem.problem import Problem
+from sparsehinf._problem.structure import Structure
 
 
 def matrix(value):
@@ -24,6 +27,14 @@ def plant(A, B, G=None, C=None, D=None, H=None, Cy=None, Dyd=None, discrete=Fals
     H = np.zeros((len(C), G.shape[1])) if H is None else matrix(H)
     Dyd = np.zeros((len(Cy), G.shape[1])) if Dyd is None else matrix(Dyd)
     return System(A, B, G, C, D, H, Cy, Dyd, discrete)
+
+
+def pose(system, pattern=True, weights=1.0, groups=None, limit=np.inf, **goal):
+    """The problem of one plant and a static gain."""
+    shape = system.gain_shape
+    groups = np.arange(shape[0] * shape[1]).reshape(shape) if groups is None else groups
+    arrays = (np.broadcast_to(M, shape) for M in (pattern, weights, groups, limit))
+    return Problem((Case(system),), Structure.static(*arrays), **goal)
 
 
 def chain(masses, feedthrough=2.0, period=None):

@@ -3,9 +3,9 @@ import pytest
 from kernel_cases import chain, plant, random_plant, sdp_gain
 
 from sparsehinf._numerics import centralized
+from sparsehinf._numerics.budget import OutOfTime
 from sparsehinf._numerics.centralized import gain_at, lqr_gain, optimal_gain
 from sparsehinf._numerics.certificate import certify
-from sparsehinf._numerics.clock import OutOfTime
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import growth_rate
 from sparsehinf._problem.scaling import equilibrate

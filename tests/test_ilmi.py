@@ -5,29 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from kernel_cases import pose
 from scipy.optimize import minimize_scalar
 
 from sparsehinf import examples
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi import steps
-from sparsehinf._methods.ilmi.classic import Classic
+from sparsehinf._methods.ilmi.classic import Classic, refuse_uncovered
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
 from sparsehinf._methods.ilmi.inequalities import printed_step, tangent_step
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Solution, Variable
+from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import gain_at
 from sparsehinf._numerics.certificate import bounded_real_matrix
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
-from sparsehinf._problem.problem import Problem
-
-
-def pose(system, **changes):
-    shape = system.gain_shape
-    groups = np.arange(shape[0] * shape[1]).reshape(shape)
-    free = Problem(system, np.ones(shape, bool), np.ones(shape), groups, np.full(shape, np.inf))
-    return replace(free, **changes)
 
 
 def bounded(system, bound, **changes):
@@ -48,11 +42,11 @@ def random_plant(rng, discrete):
     return System(A / math.exp(rate) if discrete else A - rate * np.eye(n), *others, discrete)
 
 
-def descend(method, point, steps=500):
+def descend(method, problem, point, steps=500):
     """Iterate, checking every promise on the way. Return the last K, its norm and objective."""
-    problem, objective = method.problem, math.inf
+    objective = math.inf
     for _ in range(steps):
-        previous, point = point, method.step(point)
+        previous, point = point, method.step(problem, point, UNLIMITED)
         K, loop = point.K, problem.system.close(point.K)
         gamma = peak(loop).gamma
         assert gamma <= problem.gamma_bound
@@ -61,14 +55,14 @@ def descend(method, point, steps=500):
         assert (np.abs(K) <= problem.limit).all()
         assert problem.objective(K, gamma) <= objective
         objective = problem.objective(K, gamma)
-        if method.converged(previous, point):
+        if method.converged(problem, previous, point):
             break
     return K, gamma, objective
 
 
 def run(problem, K, kind=Ilmi, solver=None, steps=500):
-    method = kind(problem, solver, None)
-    return descend(method, method.start(np.array(K, float)), steps)
+    method = kind(solver)
+    return descend(method, problem, method.start(problem, np.array(K, float), UNLIMITED), steps)
 
 
 def schur_complement(M, keep):
@@ -144,12 +138,15 @@ def test_an_active_decay_rate(plant, decay, start, best):
 @pytest.mark.parametrize("kind", [Ilmi, Classic])
 def test_five_masses(kind):
     system = examples.mass_spring(5)._system
-    method = kind(bounded(system, 5.0), None, None)
-    first = method.printed_start() if kind is Classic else method.start(gain_at(system, 4.0))
-    K, _, l1 = descend(method, first)
+    method, problem = kind(), bounded(system, 5.0)
+    if kind is Classic:
+        first = method.printed_start(problem, UNLIMITED)
+    else:
+        first = method.start(problem, gain_at(system, 4.0), UNLIMITED)
+    K, _, l1 = descend(method, problem, first)
     assert l1 <= 1.87
     assert np.abs(K[K != 0]).min() > 1e-4
-    assert kkt_residual(method.problem, K) < 0.05
+    assert kkt_residual(problem, K) < 0.05
 
 
 def test_a_gain_that_costs_next_to_nothing_is_kept_where_needed():
@@ -208,13 +205,13 @@ def test_classic_with_noisy_measurements_agrees_with_ilmi():
     system = replace(scalar_plant(), Dyd=np.array([[0.3]]))
     found = [run(pose(system), [[0]], kind)[1] for kind in (Classic, Ilmi)]
     assert found[0] == pytest.approx(found[1], rel=2e-3)
-    assert Classic(pose(system), None, None).printed_start() is None
+    assert Classic().printed_start(pose(system), UNLIMITED) is None
 
 
 @pytest.mark.parametrize("problem", [pose(scalar_plant(0.5, True)), pose(scalar_plant(), decay=1)])
 def test_classic_refuses_what_the_paper_does_not_cover(problem):
     with pytest.raises(ValueError, match='method="ilmi"'):
-        Classic(problem, None, None)
+        refuse_uncovered(problem)
 
 
 @pytest.mark.parametrize("kind", [Ilmi, Classic])

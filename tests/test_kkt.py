@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from kernel_cases import pose
 
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._numerics.clock import time_allowed
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.problem import Problem
 
 # For dx = −x + u + d and z = (x, u), the norm √(1 + k²)/(1 − k) is 0.8 at this gain.
 AT_BOUND = np.roots([0.36, 1.28, 0.36]).max()
@@ -21,8 +21,7 @@ def copies(count=1, **changes):
     eye, zero = np.eye(count), np.zeros((count, count))
     C, D = np.vstack([eye, zero]), np.vstack([zero, eye])
     system = System(-eye, eye, eye, C, D, 0 * C, eye, zero)
-    groups = np.arange(count**2).reshape(count, count)
-    return replace(Problem(system, zero == 0, zero + 1, groups, zero + np.inf), **changes)
+    return pose(system, **changes)
 
 
 @pytest.mark.parametrize(
@@ -55,11 +54,10 @@ def test_units_do_not_matter():
     problem, K = copies(penalty_weight=0.1), np.array([[-0.1]])
     system = problem.system
     rescaled = replace(system, A=50 * system.A, B=5e4 * system.B, G=50 * system.G, D=1e3 * system.D)
-    other = replace(problem, system=rescaled, gamma_weight=7.0, penalty_weight=700.0)
+    other = pose(rescaled, gamma_weight=7.0, penalty_weight=700.0)
     assert kkt_residual(other, K / 1e3) == pytest.approx(kkt_residual(problem, K), rel=1e-3)
 
 
 def test_no_value_for_an_unstable_loop_or_without_time():
     assert math.isnan(kkt_residual(copies(), np.array([[2.0]])))
-    with time_allowed(-1):
-        assert math.isnan(kkt_residual(copies(), np.array([[-1.0]])))
+    assert math.isnan(kkt_residual(copies(), np.array([[-1.0]]), Budget.of(-1)))

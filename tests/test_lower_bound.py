@@ -5,7 +5,7 @@ import pytest
 from kernel_cases import chain, in_other_units, plant, random_plant, sdp_gain
 
 from sparsehinf import examples
-from sparsehinf._numerics.clock import time_allowed
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
@@ -81,5 +81,4 @@ def test_never_above_a_known_gain():
 
 
 def test_out_of_time_returns_what_is_proved():
-    with time_allowed(-1):
-        assert lower_bound(chain(3, feedthrough=1.0)) == pytest.approx(1.0)
+    assert lower_bound(chain(3, feedthrough=1.0), Budget.of(-1)) == pytest.approx(1.0)

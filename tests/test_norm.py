@@ -6,7 +6,7 @@ from kernel_cases import chain, loop, random_loop, slycot_norm
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from sparsehinf._numerics import norm
-from sparsehinf._numerics.clock import OutOfTime, time_allowed
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.norm import peak, response
 from sparsehinf._numerics.system import Loop
 
@@ -156,5 +156,5 @@ def test_response_at_finite_and_infinite_frequencies():
 
 
 def test_honours_the_deadline():
-    with time_allowed(-1), pytest.raises(OutOfTime):
-        peak(resonance(1.0, 0.1))
+    with pytest.raises(OutOfTime):
+        peak(resonance(1.0, 0.1), Budget.of(-1))

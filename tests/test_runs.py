@@ -1,5 +1,6 @@
 """How runs fail, stop and leave the process."""
 
+import inspect
 import pickle
 import time
 
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sparsehinf as sh
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.direct import Direct
+from sparsehinf._numerics.budget import Budget
 
 chain = sh.examples.mass_spring
 
@@ -136,7 +138,7 @@ def test_ctrl_c_returns_the_best_iterate(design):
 
 
 def test_a_failure_in_mid_run_returns_the_best_iterate(design, monkeypatch):
-    def fail(self, point):
+    def fail(self, problem, iterate, budget):
         raise NumericalTrouble("a test broke it")
 
     monkeypatch.setattr(Direct, "step", fail)
@@ -146,6 +148,62 @@ def test_a_failure_in_mid_run_returns_the_best_iterate(design, monkeypatch):
 def test_the_time_limit_ends_a_run(design):
     result = stopped(design, "time_limit", time_limit=0.5, callback=lambda _: time.sleep(0.6))
     assert len(result.history) == 1
+
+
+@pytest.mark.filterwarnings("ignore::sparsehinf.SynthesisWarning")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **o: sh.BoundedGamma(chain(2), 3).solve(restarts=1, **o),
+        lambda **o: sh.BoundedGamma(chain(2), 3, refine=False).solve(method="classic", **o),
+        lambda **o: sh.BoundedGamma(chain(1), 3, refine=False).solve(solver="CLARABEL", **o),
+        lambda **o: sh.Structured(chain(2), np.eye(2, 4, 2)).solve(method="classic", **o),
+        lambda **o: sh.Structured(chain(1), decay_rate=2).solve(method="ilmi", **o),
+        lambda **o: sh.Structured(chain(2, dt=0.1), np.eye(2, 4, 2)).solve(restarts=1, **o),
+        lambda **o: sh.Structured(chain(2, feedthrough=0)).solve(**o),
+        lambda **o: sh.Structured(sh.examples.overlapping()).solve(**o),
+        lambda **o: sh.tradeoff(chain(1), points=2, **o),
+    ],
+)
+def test_every_kernel_is_handed_the_deadline(call, monkeypatch):
+    deadlines = []
+    left = property(lambda budget: deadlines.append(budget.deadline) or 100.0)
+    monkeypatch.setattr(Budget, "seconds_left", left)
+    call(time_limit=100)
+    assert max(deadlines) < np.inf
+
+
+@pytest.mark.parametrize(
+    "function, arguments, keyword",
+    [
+        (sh.Structured, [chain(1)], "weights"),
+        (sh.Structured, [chain(1)], "refine"),
+        (sh.BoundedGamma, [chain(1), 3], "max_gains"),
+        (sh.SparsityPromoting, [chain(1), 1], "tol"),
+        (sh.Structured(chain(1)).solve, [], "timelimit"),
+        (sh.tradeoff, [chain(1)], "callback"),
+        (sh.tradeoff, [chain(1)], "initial"),
+    ],
+)
+def test_a_keyword_that_does_not_apply_is_named(function, arguments, keyword):
+    with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'"):
+        function(*arguments, **{keyword: None})
+
+
+def test_signatures_show_the_shared_keywords_with_their_defaults():
+    def keywords(function):
+        parameters = inspect.signature(function).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    limits = {"max_gain": None, "decay_rate": 0}
+    design = limits | {"weights": None, "groups": None, "pattern": None, "refine": True}
+    run = dict.fromkeys(["solver", "tol", "time_limit", "restarts", "progress"])
+    run |= {"method": "auto", "max_iter": 1000, "seed": 0, "n_jobs": 1}
+    assert keywords(sh.Structured) == limits
+    assert keywords(sh.BoundedGamma) == keywords(sh.SparsityPromoting) == design
+    assert keywords(sh.Synthesizer) == design
+    assert keywords(sh.Synthesizer.solve) == run | {"initial": None, "callback": None}
+    assert keywords(sh.tradeoff) == design | run | {"points": 12}
 
 
 def test_a_run_is_silent_repeatable_and_tidy(design, capfd):

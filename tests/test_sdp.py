@@ -17,7 +17,7 @@ from sparsehinf._methods.ilmi.sdp.program import (
     Variable,
 )
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._numerics.clock import OutOfTime, time_allowed
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 
 SOLVERS = [None, "CLARABEL", "SCS"]
 
@@ -71,7 +71,7 @@ def test_agrees_with_clarabel(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_schur_complement_is_the_gram_matrix(seed):
     program = random_program(4 * seed)
-    layout, inequality = Layout(program), program.inequalities[0]
+    layout, inequality = Layout(program, UNLIMITED), program.inequalities[0]
     H = np.zeros((layout.size, layout.size))
     layout.add_gram(H, inequality.terms)
     basis = [inequality.value(layout.matrices(x), 0) - inequality.constant for x in np.eye(len(H))]
@@ -108,10 +108,9 @@ def test_unreachable_accuracy_is_not_called_optimal():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_deadline(solver):
-    with time_allowed(60):
-        assert solve(random_program(1), solver, accuracy=1e-6).found
-    with time_allowed(-1), pytest.raises(OutOfTime):
-        solve(random_program(1), solver)
+    assert solve(random_program(1), solver, Budget.of(60), accuracy=1e-6).found
+    with pytest.raises(OutOfTime):
+        solve(random_program(1), solver, Budget.of(-1))
 
 
 def test_solver_names():

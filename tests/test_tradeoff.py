@@ -6,7 +6,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import sparsehinf as sh
-from sparsehinf._methods.direct.high_gain import Polish
+from sparsehinf._designs import refinement
 
 chain = sh.examples.mass_spring
 LAMS = [3.0, 0.01]
@@ -62,10 +62,10 @@ def test_a_dask_cluster_gives_the_serial_sweep(serial):
 
 
 def test_ctrl_c_keeps_the_points_so_far(monkeypatch):
-    def interrupt(self, point):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Polish, "step", interrupt)
+    monkeypatch.setattr(refinement, "polished", interrupt)
     with pytest.warns(sh.SynthesisWarning, match="interrupted"):
         sweep = sh.tradeoff(chain(2), LAMS)
     assert [result.status for result in sweep] == ["interrupted"] * 2
@@ -73,8 +73,9 @@ def test_ctrl_c_keeps_the_points_so_far(monkeypatch):
 
 
 def test_the_time_limit_covers_the_whole_sweep():
-    with pytest.warns(sh.SynthesisWarning, match="time_limit"):
+    with pytest.warns(sh.SynthesisWarning, match="time_limit") as caught:
         sweep = sh.tradeoff(chain(20), time_limit=2)
+    assert caught[0].filename == __file__
     assert all(result.verify() for result in sweep)
 
 

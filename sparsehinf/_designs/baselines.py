@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 from sparsehinf._designs.choice import check_size
 from sparsehinf._designs.designs import Structured
 from sparsehinf._designs.evidence import certified, floor_of
+from sparsehinf._designs.finish import warn_unless_converged
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.run import Run, warn_unless_converged
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.kkt import kkt_residual
+from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import optimal_gain
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
@@ -65,13 +66,13 @@ def centralized(plant: Plant) -> Result:
     """
     design = Structured(plant)
     task, optimum = _named(design, "centralized"), None
-    run = Run(task, Options())
+    check_size(task, Options())
     if plant.is_state_feedback:
         # This is a yardstick, so it may use more gain than a design would stop at.
         with computing():
             optimum = optimal_gain(task.problem.system)
     initial = None if optimum is None else task.to_user(optimum)
-    return warn_unless_converged(design._iterate(run, initial))
+    return warn_unless_converged(design._iterate(task, Options(), initial), stacklevel=3)
 
 
 def evaluate(plant: Plant, K: ArrayLike) -> Result:
@@ -137,7 +138,7 @@ def convex_structured(
     options = Options(method="classic", solver=solver)
     check_size(task, options, "convex_structured")
     with computing():
-        task.refuse_stuck_modes()
+        task.refuse_stuck_modes(UNLIMITED)
         free = task.asked.pattern
         design = structured_lmi(plant._system, free, alpha, lmi_bound, options.solver)
         if design is None or not task.is_stable(design.K):
@@ -166,13 +167,16 @@ def _assessed(task: Task, K: Array, free: Array, began: float) -> Result:
     record = Journal(task, Options(progress=False)).measured(K, "start")
     stable = record.gamma < math.inf
     status = Status.EVALUATED if stable else Status.UNSTABLE
-    residual = kkt_residual(task.problem.least_gamma(free), task.to_scaled(K)) if stable else np.nan
+    structure = task.problem.structure
+    problem = task.problem.least_gamma(structure.restricted(free.flat[structure.entries]))
+    residual = kkt_residual(problem, task.to_scaled(K)) if stable else np.nan
     result = certified(
         task,
         K,
         record.gamma,
-        floor_of(task),
+        floor_of(task, UNLIMITED),
         status.advice,
+        UNLIMITED,
         status=status,
         kkt_residual=residual,
         history=[record],

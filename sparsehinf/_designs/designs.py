@@ -1,9 +1,10 @@
 """The paper's three problems."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
+from sparsehinf._designs.keywords import DesignKeywords, LimitKeywords, spelt_out
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Goal
 from sparsehinf._problem.inputs import as_number
@@ -21,7 +22,7 @@ class BoundedGamma(Synthesizer):
     plant : Plant
     gamma : float
         The bound. It holds with no tolerance.
-    weights, groups, pattern, refine, max_gain, decay_rate
+    **keywords
         As for `Synthesizer`.
 
     Examples
@@ -32,27 +33,9 @@ class BoundedGamma(Synthesizer):
     (True, True)
     """
 
-    def __init__(
-        self,
-        plant: Plant,
-        gamma: float,
-        *,
-        weights: ArrayLike | None = None,
-        groups: str | ArrayLike | None = None,
-        pattern: ArrayLike | None = None,
-        refine: bool = True,
-        max_gain: ArrayLike | None = None,
-        decay_rate: float = 0,
-    ) -> None:
-        super().__init__(
-            plant,
-            weights=weights,
-            groups=groups,
-            pattern=pattern,
-            refine=refine,
-            max_gain=max_gain,
-            decay_rate=decay_rate,
-        )
+    @spelt_out(Synthesizer)
+    def __init__(self, plant: Plant, gamma: float, **keywords: Unpack[DesignKeywords]) -> None:
+        super().__init__(plant, **keywords)
         self.gamma = as_number(gamma, "gamma", positive=True)
 
     def goal(self) -> Goal:
@@ -77,7 +60,7 @@ class SparsityPromoting(Synthesizer):
     plant : Plant
     lam : float
         The weight λ of sparsity. `tradeoff` finds a useful range.
-    weights, groups, pattern, refine, max_gain, decay_rate
+    **keywords
         As for `Synthesizer`.
 
     Examples
@@ -89,27 +72,9 @@ class SparsityPromoting(Synthesizer):
     (True, True)
     """
 
-    def __init__(
-        self,
-        plant: Plant,
-        lam: float,
-        *,
-        weights: ArrayLike | None = None,
-        groups: str | ArrayLike | None = None,
-        pattern: ArrayLike | None = None,
-        refine: bool = True,
-        max_gain: ArrayLike | None = None,
-        decay_rate: float = 0,
-    ) -> None:
-        super().__init__(
-            plant,
-            weights=weights,
-            groups=groups,
-            pattern=pattern,
-            refine=refine,
-            max_gain=max_gain,
-            decay_rate=decay_rate,
-        )
+    @spelt_out(Synthesizer)
+    def __init__(self, plant: Plant, lam: float, **keywords: Unpack[DesignKeywords]) -> None:
+        super().__init__(plant, **keywords)
         self.lam = as_number(lam, "lam")
 
     def goal(self) -> Goal:
@@ -128,7 +93,7 @@ class Structured(Synthesizer):
     plant : Plant
     pattern : array_like, optional
         True or 1 marks a free gain. By default all are free.
-    max_gain, decay_rate
+    **keywords
         As for `Synthesizer`.
 
     Examples
@@ -139,15 +104,11 @@ class Structured(Synthesizer):
     True
     """
 
+    @spelt_out(Synthesizer)
     def __init__(
-        self,
-        plant: Plant,
-        pattern: ArrayLike | None = None,
-        *,
-        max_gain: ArrayLike | None = None,
-        decay_rate: float = 0,
+        self, plant: Plant, pattern: ArrayLike | None = None, **keywords: Unpack[LimitKeywords]
     ) -> None:
-        super().__init__(plant, pattern=pattern, max_gain=max_gain, decay_rate=decay_rate)
+        super().__init__(plant, pattern=pattern, **keywords)
 
     def goal(self) -> Goal:
         """Minimise γ."""

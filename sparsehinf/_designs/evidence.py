@@ -6,26 +6,27 @@ from typing import Any
 
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.task import Task
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.certificate import certifies, certify, storage
-from sparsehinf._numerics.clock import OutOfTime
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.system import Array, Loop
 
 _NORMAL_SLACK = 1e-3
 
 
-def floor_of(task: Task) -> float:
+def floor_of(task: Task, budget: Budget) -> float:
     """Return the lower bound on γ in the user's units; out of time, the best proved so far."""
-    return lower_bound(task.problem.system) * task.scaling.gamma
+    bounds = (case.weight * lower_bound(case.system, budget) for case in task.problem.cases)
+    return max(bounds) * task.scaling.gamma
 
 
 def certified(
-    task: Task, K: Array, gamma: float, floor: float, message: str, **fields: Any
+    task: Task, K: Array, gamma: float, floor: float, message: str, budget: Budget, **fields: Any
 ) -> Result:
     """Make the result for a gain of known norm, saying so if its certificate falls short."""
     P, level, why = None, math.inf, "The search for a certificate P was cut short."
     with suppress(OutOfTime, KeyboardInterrupt):
-        P, level = _certificate(task.asked.system.close(K), gamma, task.asked.gamma_bound)
+        P, level = _certificate(task.asked.system.close(K), gamma, task.asked.gamma_bound, budget)
         why = "Floating point allows no certificate P for this loop."
     if P is None and gamma < math.inf:
         message += f" {why}"
@@ -44,10 +45,12 @@ def certified(
     )
 
 
-def _certificate(loop: Loop, gamma: float, bound: float) -> tuple[Array | None, float]:
+def _certificate(
+    loop: Loop, gamma: float, bound: float, budget: Budget
+) -> tuple[Array | None, float]:
     # Where the bound that was asked for is near, a proof of that very bound is worth most.
     if gamma < bound < gamma * (1 + _NORMAL_SLACK):
-        P = storage(loop, bound)
+        P = storage(loop, bound, budget)
         if P is not None and certifies(loop, P, bound):
             return P, bound
-    return certify(loop, gamma)
+    return certify(loop, gamma, budget)

@@ -12,9 +12,14 @@ from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
-from sparsehinf._methods.direct.high_gain import priced
-from sparsehinf._numerics.norm import peak
+from sparsehinf._errors import NumericalTrouble
+from sparsehinf._methods.method import Iterate
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.problem import Problem
+
+# Checking and certifying the last gain may run this many seconds past the time limit.
+GRACE = 0.7
 
 
 class Stop(Exception):
@@ -25,14 +30,24 @@ class Stop(Exception):
 
 
 class Journal:
-    """``best`` is the record of least ``rank`` among those that keep every promise."""
+    """What the stages of a run have found, for `finish` to make a result of.
 
-    def __init__(self, task: Task, options: Options) -> None:
-        self.task, self.options = task, options
+    ``best`` is the latest record of least ``rank`` among those that keep every promise, and
+    ``near_miss`` the stabilising start that came nearest the bound. ``floor`` is the lower bound
+    on γ, and ``solved`` the scaled problem that a refined gain ends on.
+    """
+
+    def __init__(self, task: Task, options: Options, floor: float = 0.0) -> None:
+        self.task, self.options, self.floor = task, options, floor
+        self.deadline = Budget.of(options.seconds)
+        self.status, self.detail = Status.CONVERGED, ""
         self.records: list[Record] = []
         self.best: Record | None = None
+        self.near_miss: Record | None = None
+        self.solved: Problem | None = None
         self.bound = task.asked.gamma_bound
-        self.rank: Callable[[Record], tuple[float, ...]] = lambda record: (record.objective,)
+        self.rank: Callable[[Record], float] = lambda record: record.objective
+        self._P: Array | None = None
         self.bar = progress_bar(options.progress, task.settings["design"], "steps")
         self._began = time.monotonic()
         self._float_errors = np.geterr()
@@ -41,20 +56,41 @@ class Journal:
     def elapsed(self) -> float:
         return time.monotonic() - self._began
 
+    @property
+    def scaled_floor(self) -> float:
+        return self.floor / self.task.scaling.gamma
+
+    @property
+    def incumbent(self) -> Record:
+        """The best record, for a stage that cannot go on without one."""
+        if self.best is None:
+            raise NumericalTrouble("no iterate passed the checks in the plant's own units")
+        return self.best
+
     def prefer_fewer_links(self, bound: float) -> None:
-        """From now on, rank gains with γ ≤ ``bound`` by their links, and then as polishing does."""
-        self.bound = min(self.bound, bound)
-        task = self.task
-        self.rank = lambda record: (
-            task.link_cost(record.K),
-            priced(task.problem, task.to_scaled(record.K), record.gamma),
-        )
+        """From now on, rank gains with γ ≤ ``bound`` by the cost of their links."""
+        self.bound, task = min(self.bound, bound), self.task
+        self.rank = lambda record: task.link_cost(record.K)
+
+    def record(self, iterate: Iterate, phase: str, units: Task, budget: Budget) -> None:
+        """Enter an iterate that is in the working units of ``units``, and check the time."""
+        P = None if iterate.P is None else units.scaling.P_to_user(iterate.P)
+        step_P = math.nan if P is None or self._P is None else float(np.linalg.norm(P - self._P))
+        self._P = P
+        self._enter(self.measured(units.to_user(iterate.K), phase, step_P))
+        budget.check()
+
+    def offer(self, K: Array | None, phase: str) -> None:
+        """Enter a scaled gain from elsewhere only if it is the best so far."""
+        self.bar.update(0)
+        if K is not None and self.improves(record := self.measured(self.task.to_user(K), phase)):
+            self._enter(record)
 
     def measured(self, K: Array, phase: str, step_P: float = math.nan) -> Record:
         """Describe a gain in the user's units as the next iterate."""
         last, asked = self.records[-1] if self.records else None, self.task.asked
         unmoved = last is not None and np.array_equal(K, last.K)
-        gamma = last.gamma if last and unmoved else peak(asked.system.close(K)).gamma
+        gamma = last.gamma if last and unmoved else asked.norm(K, self.deadline.extended(GRACE / 2))
         return Record(
             iteration=len(self.records),
             phase=phase,
@@ -74,7 +110,7 @@ class Journal:
         better = self.best is None or self.rank(record) <= self.rank(self.best)
         return better and self.task.is_stable(record.K)
 
-    def enter(self, record: Record) -> None:
+    def _enter(self, record: Record) -> None:
         """Add a record, and raise `Stop` if the user wants no more."""
         if len(self.records) > self.options.max_iter:
             raise Stop(Status.MAX_ITER)

@@ -8,18 +8,18 @@ from typing import Any
 
 from sparsehinf._designs.history import Record
 from sparsehinf._methods.ilmi.sdp.cvxpy_solver import check_solver
+from sparsehinf._methods.method import Method
 from sparsehinf._problem.inputs import as_count, as_number
 
 METHODS = ("auto", "direct", "ilmi", "classic")
-MAX_ITER = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    method: str = "auto"
+    method: str | Method = "auto"
     solver: str | None = None
     tol: float | None = None
-    max_iter: int = MAX_ITER
+    max_iter: int = 1000
     time_limit: float | None = None
     restarts: int | None = None
     seed: int = 0
@@ -28,13 +28,7 @@ class Options:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, str) or self.method not in METHODS:
-            raise ValueError(f"Unknown method {self.method!r}. Choose one of {METHODS}.")
-        if self.solver is not None and self.method == "direct":
-            raise ValueError(
-                'method="direct" solves no SDP, so it takes no solver. Drop solver, or use '
-                'method="ilmi".'
-            )
+        self._check_method()
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function of one history record, or None.")
         if self.progress not in (None, True, False):
@@ -50,14 +44,45 @@ class Options:
             n_jobs=_as_jobs(self.n_jobs),
         )
 
+    def _check_method(self) -> None:
+        method = self.method
+        if isinstance(method, Method):
+            if not (isinstance(method.name, str) and method.name):
+                raise TypeError(f"A Method's name must be some text, not {method.name!r}.")
+            if self.solver is not None or self.tol is not None:
+                raise ValueError(
+                    f"The method {method.name} holds its own settings, so solver and tol would "
+                    "not reach it. Drop them, and set the method's attributes, such as .tol."
+                )
+        elif isinstance(method, type) and issubclass(method, Method):
+            raise TypeError(f"method must be an instance, not a class. Pass {method.__name__}().")
+        elif not isinstance(method, str) or method not in METHODS:
+            raise ValueError(
+                f"Unknown method {method!r}. Choose one of {METHODS}, or pass an instance of a "
+                "subclass of sparsehinf.Method."
+            )
+        elif self.solver is not None and method == "direct":
+            raise ValueError(
+                'method="direct" solves no SDP, so it takes no solver. Drop solver, or use '
+                'method="ilmi".'
+            )
+
+    @property
+    def resolved_method(self) -> str | Method:
+        """The method, never "auto": "direct" measures best at every size, but uses no solver."""
+        if self.method != "auto":
+            return self.method
+        return "ilmi" if self.solver else "direct"
+
     @property
     def seconds(self) -> float:
         return math.inf if self.time_limit is None else self.time_limit
 
     def settings(self) -> dict[str, Any]:
         """Return the options that bear on the result."""
-        names = ("method", "solver", "tol", "max_iter", "time_limit", "restarts", "seed")
-        return {name: getattr(self, name) for name in names}
+        names = ("solver", "tol", "max_iter", "time_limit", "restarts", "seed")
+        method = self.method if isinstance(self.method, str) else self.method.name
+        return {"method": method} | {name: getattr(self, name) for name in names}
 
 
 def _as_jobs(n_jobs: Any) -> int:

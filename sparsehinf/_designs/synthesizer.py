@@ -2,21 +2,28 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.history import Record
-from sparsehinf._designs.options import MAX_ITER, Options
+from sparsehinf._designs.choice import check_size, chosen_method
+from sparsehinf._designs.finish import finish, warn_unless_converged
+from sparsehinf._designs.guard import guarded
+from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.keywords import SolveKeywords, spelt_out
+from sparsehinf._designs.options import Options
+from sparsehinf._designs.refinement import refine
+from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.run import Run, warn_unless_converged
+from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.task import Goal, Task
 from sparsehinf._numerics.system import Array, growth_rate
 from sparsehinf._problem import inputs
+from sparsehinf._problem.case import Case
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.problem import Problem
+from sparsehinf._problem.structure import Structure
 
 
 class Synthesizer(ABC):
@@ -36,7 +43,7 @@ class Synthesizer(ABC):
     pattern : array_like, optional
         True or 1 marks a gain that may be nonzero. By default all may.
     refine : bool
-        Whether to reweight, prune, swap and polish the ℓ1 solution.
+        Whether to search for fewer links than the ℓ1 solution has, and polish them.
     max_gain : float or array_like, optional
         A limit on the size of each entry of K.
     decay_rate : float
@@ -87,29 +94,18 @@ class Synthesizer(ABC):
         """Return how high γ may be while links are dropped, given the ℓ1 solution's γ."""
         return gamma
 
+    @spelt_out(Options)
     def solve(
-        self,
-        *,
-        method: str = "auto",
-        solver: str | None = None,
-        initial: ArrayLike | Result | None = None,
-        tol: float | None = None,
-        max_iter: int = MAX_ITER,
-        time_limit: float | None = None,
-        restarts: int | None = None,
-        seed: int = 0,
-        n_jobs: int = 1,
-        callback: Callable[[Record], Any] | None = None,
-        progress: bool | None = None,
+        self, *, initial: ArrayLike | Result | None = None, **keywords: Unpack[SolveKeywords]
     ) -> Result:
         """Design the gain. The result is a local optimum, checked afresh.
 
         Parameters
         ----------
-        method : {"auto", "direct", "ilmi", "classic"}
+        method : {"auto", "direct", "ilmi", "classic"} or Method
             "direct" moves K alone and scales to hundreds of states. "ilmi" solves an SDP a
             step, and "classic" is the paper's algorithm as printed. "auto" is the one that
-            measures best, which at present is "direct".
+            measures best, which at present is "direct". A `Method` is one of your own.
         solver : str, optional
             A cvxpy solver for the SDPs, such as "CLARABEL", "SCS" or "MOSEK", in place of the
             built-in one. It makes "auto" mean "ilmi".
@@ -146,39 +142,35 @@ class Synthesizer(ABC):
         SynthesisError
             If none was found.
         """
-        options = Options(
-            method=method,
-            solver=solver,
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            restarts=restarts,
-            seed=seed,
-            n_jobs=n_jobs,
-            callback=callback,
-            progress=progress,
-        )
-        first_gain = self._initial(initial)
-        return warn_unless_converged(self._iterate(Run(self._task(), options), first_gain))
+        options, first_gain = Options(**keywords), self._initial(initial)
+        return warn_unless_converged(self._iterate(self._task(), options, first_gain), stacklevel=4)
 
-    def _iterate(self, run: Run, initial: Array | None) -> Result:
-        """The loop of the paper's Algorithms 1 to 3, then refinement or restarts."""
-        refining = self.refine and run.task.asked.penalty_weight > 0
-        with run.guarded():
-            run.refuse_the_impossible()
-            method = run.method(refining)
-            point = run.start(method, initial)
-            run.record(point)
+    def _iterate(
+        self, task: Task, options: Options, initial: Array | None, floor: float | None = None
+    ) -> Result:
+        """The loop of the paper's Algorithms 1 to 3, then refinement or restarts.
+
+        ``floor`` is the lower bound on γ, if it is known already.
+        """
+        check_size(task, options)
+        journal, rng = Journal(task, options, floor or 0.0), np.random.default_rng(options.seed)
+        refining = self.refine and task.asked.penalty_weight > 0
+        with guarded(journal) as budget:
+            refuse_the_impossible(journal, floor is None, budget)
+            method = chosen_method(task, options, journal.scaled_floor, refining)
+            units = task.in_units_of(method)
+            iterate = first_iterate(method, units, initial, journal, rng, budget)
+            journal.record(iterate, "start", units, budget)
             while True:
-                previous, point = point, method.step(point)
-                run.record(point)
-                if method.converged(previous, point):
+                previous, iterate = iterate, method.step(units.problem, iterate, budget)
+                journal.record(iterate, method.name, units, budget)
+                if method.converged(units.problem, previous, iterate):
                     break
             if refining:
-                run.refine(self.refinement_bound(run.best.gamma))
+                refine(journal, self.refinement_bound(journal.incumbent.gamma), rng, budget)
             else:
-                run.restart()
-        return run.finish()
+                restart(journal, budget)
+        return finish(journal)
 
     def _task(self) -> Task:
         goal, plant = self.goal(), self.plant
@@ -186,16 +178,13 @@ class Synthesizer(ABC):
             raise TypeError(f"{type(self).__name__}.goal() must return a Goal, not {goal!r}.")
         shape = plant._system.gain_shape
         limit = np.broadcast_to(math.inf if self.max_gain is None else self.max_gain, shape)
-        groups = np.unique(inputs.as_groups(self.groups, shape), return_inverse=True)[1]
-        pattern = self.pattern & (limit > 0)
+        groups = inputs.as_groups(self.groups, shape)
+        structure = Structure.static(self.pattern, self.weights, groups, limit)
         # With nothing to pay for, the best of the gains that meet the bound is the least γ.
-        charged = goal.sparsity_weight * bool(self.weights[pattern].any())
+        charged = goal.sparsity_weight * bool(structure.weights.any())
         problem = Problem(
-            plant._system,
-            pattern,
-            self.weights,
-            groups.reshape(shape),
-            limit,
+            (Case(plant._system),),
+            structure,
             goal.gamma_weight or float(not charged),
             charged,
             goal.gamma_bound,

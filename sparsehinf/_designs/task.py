@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from sparsehinf._errors import InfeasibleError
-from sparsehinf._methods.direct.stabilise import spare_decay
+from sparsehinf._methods.method import Method
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.modes import obstruction
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_number
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.scaling import Scaling, equilibrate
+from sparsehinf._problem.scaling import Scaling, equilibrate, scaled_problem
 
 # Methods aim this far inside a bound, so that any accurate norm routine finds it met.
 _SAFETY = 1e-7
@@ -56,57 +55,50 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A plant and a problem in the user's units, with the settings that a result reports."""
+    """A plant and a problem in the user's units, with the settings that a result reports.
+
+    ``problem`` is the same in working units, and ``scaling`` leads back from those.
+    """
 
     plant: Plant
     asked: Problem
     settings: dict[str, Any]
+    equilibrated: bool = True
+
+    def in_units_of(self, method: Method) -> "Task":
+        """Return the task whose working units are those that a method asks for."""
+        return self if method._equilibrated else replace(self, equilibrated=False)
 
     @cached_property
     def scaling(self) -> Scaling:
-        return equilibrate(self.asked.system)
+        return (equilibrate if self.equilibrated else Scaling.identity)(self.asked.system)
 
     @cached_property
     def problem(self) -> Problem:
-        """The problem on the equilibrated plant. Its objective has the user's values."""
-        asked, scaling = self.asked, self.scaling
-        return replace(
-            asked,
-            system=scaling.system,
-            weights=asked.weights * scaling.gain,
-            limit=asked.limit / scaling.gain,
-            gamma_weight=asked.gamma_weight * scaling.gamma,
-            gamma_bound=self.scaled_bound(asked.gamma_bound),
-            decay=asked.decay / scaling.rate,
-        )
-
-    @cached_property
-    def costs(self) -> Array:
-        """The price of each link: the largest weight of a free gain in its group."""
-        costs = np.zeros(self.asked.groups.max() + 1)
-        np.maximum.at(costs, self.asked.groups, self.asked.weights * self.asked.pattern)
-        return costs
+        problem = scaled_problem(self.asked, self.scaling) if self.equilibrated else self.asked
+        return replace(problem, gamma_bound=self.scaled_bound(self.asked.gamma_bound))
 
     def scaled_bound(self, gamma: float) -> float:
         return gamma / self.scaling.gamma * (1 - _SAFETY)
 
     def link_cost(self, K: Array) -> float:
-        return float(self.costs[self.asked.group_sums(K != 0) > 0].sum())
+        return self.asked.structure.cost(self.asked.structure.parameters(K))
 
     def to_user(self, K: Array) -> Array:
-        # Scaling back can overshoot a limit by one bit. Adding 0.0 turns −0.0 into 0.0.
-        return self.asked.projected(K * self.scaling.gain) + 0.0
+        # Scaling back can overshoot a limit by one bit.
+        return self.asked.structure.projected(K * self.scaling.gain)
 
     def to_scaled(self, K: Array) -> Array:
-        return self.problem.projected(K / self.scaling.gain)
+        return self.problem.structure.projected(K / self.scaling.gain)
 
     def is_stable(self, K: Array) -> bool:
         """Tell whether a gain in the user's units meets the decay rate by more than round-off."""
-        return spare_decay(self.problem, K / self.scaling.gain) > 0
+        return self.problem.spare_decay(K / self.scaling.gain) > 0
 
-    def refuse_stuck_modes(self) -> None:
+    def refuse_stuck_modes(self, budget: Budget) -> None:
         problem, plant = self.problem, self.plant
-        found = obstruction(problem.system, problem.pattern, problem.decay)
+        used = problem.pattern | (problem.structure.K0 != 0)
+        found = obstruction(problem.system, used, problem.decay, budget)
         if found is None:
             return
         value = found.eigenvalue * self.scaling.rate

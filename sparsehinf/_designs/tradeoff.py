@@ -5,28 +5,34 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._designs.choice import check_size, chosen_method
 from sparsehinf._designs.designs import SparsityPromoting
-from sparsehinf._designs.options import MAX_ITER, Options
+from sparsehinf._designs.keywords import (
+    DesignKeywords,
+    RunKeywords,
+    SweepKeywords,
+    picked,
+    spelt_out,
+)
+from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.run import Run
 from sparsehinf._designs.status import Status
+from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._designs.workers import in_parallel
 from sparsehinf._errors import SynthesisError, SynthesisWarning
-from sparsehinf._numerics.clock import seconds_left, time_allowed
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_count, as_number
 from sparsehinf._problem.plant import Plant
 
 _ROUGH, _LESS_ROUGH = 0.1, 0.02
-# Neighbouring points back each other up, so each searches less than a design on its own.
-_THOROUGHNESS = 0.1
 # The search for a range starts where λ‖W∘K‖₁ is this share of γ.
 _FIRST_SHARE, _STRIDE, _MAX_STRIDES = 0.03, 3.0, 24
 # The range runs between these multiples of the least γ.
@@ -34,26 +40,13 @@ _AS_GOOD, _MUCH_WORSE = 1.01, 3.0
 _FLAT_SHARE = 0.05
 
 
+@spelt_out(Synthesizer, Options)
 def tradeoff(
     plant: Plant,
     lams: ArrayLike | None = None,
     *,
     points: int = 12,
-    weights: ArrayLike | None = None,
-    groups: str | ArrayLike | None = None,
-    pattern: ArrayLike | None = None,
-    refine: bool = True,
-    max_gain: ArrayLike | None = None,
-    decay_rate: float = 0,
-    method: str = "auto",
-    solver: str | None = None,
-    tol: float | None = None,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    restarts: int | None = None,
-    seed: int = 0,
-    n_jobs: int = 1,
-    progress: bool | None = None,
+    **keywords: Unpack[SweepKeywords],
 ) -> TradeoffResult:
     """Design a `SparsityPromoting` gain for each λ, to see what sparsity costs.
 
@@ -67,15 +60,13 @@ def tradeoff(
         The values of λ. By default they run from nearly the least γ to a very sparse gain.
     points : int
         How many values of λ to choose when ``lams`` is not given.
-    weights, groups, pattern, refine, max_gain, decay_rate
-        As for `Synthesizer`.
-    method, solver, tol, max_iter, restarts, seed, progress
-        As for `Synthesizer.solve`.
     time_limit : float, optional
         Seconds for the whole sweep. After that, or after Ctrl-C, unfinished points keep their
         rough gain, with a status that says so, and points not yet reached are left out.
     n_jobs : int
         How many joblib workers share the points.
+    **keywords
+        The others are as for `Synthesizer` and `Synthesizer.solve`.
 
     Examples
     --------
@@ -84,27 +75,8 @@ def tradeoff(
     >>> bool(sweep.gammas[0] < 2.01 and sweep.nnz[-1] <= 3)
     True
     """
-    design = SparsityPromoting(
-        plant,
-        0,
-        weights=weights,
-        groups=groups,
-        pattern=pattern,
-        refine=refine,
-        max_gain=max_gain,
-        decay_rate=decay_rate,
-    )
-    options = Options(
-        method=method,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        restarts=restarts,
-        seed=seed,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    design = SparsityPromoting(plant, 0, **picked(keywords, DesignKeywords))
+    options = Options(**picked(keywords, RunKeywords))
     values = None if lams is None else _as_lams(lams)
     count = as_count(points, "points", 1) if values is None else len(values)
     sweep = _Sweep(design, options, count)
@@ -121,15 +93,16 @@ class _Sweep:
 
     def run(self, lams: Array | None) -> TradeoffResult:
         # A method that cannot take this problem should say so before the rough pass.
-        Run(self.design._task(), replace(self.options, progress=False)).method(False)
+        task, budget = self.design._task(), Budget.of(self.options.seconds)
+        check_size(task, self.options)
+        chosen_method(task, self.options, 0.0, False)
         bar = progress_bar(self.options.progress, "tradeoff", "solves", 2 * self.count)
         finished, ending = set(), Status.TIME_LIMIT
-        with bar, time_allowed(self.options.seconds):
+        with bar:
             if lams is None:
-                with time_allowed(seconds_left() / 3):
-                    lams = self._useful_lams()
+                lams = self._useful_lams(budget.share(1 / 3))
             try:
-                for index, result in self._solves(lams):
+                for index, result in self._solves(lams, budget):
                     if index in self.results:
                         finished.add(index)
                     self.results[index] = result
@@ -146,16 +119,18 @@ class _Sweep:
         order = sorted(self.results)
         return TradeoffResult(lams[order], [self.results[index] for index in order])
 
-    def _solves(self, lams: Array) -> Iterator[tuple[int, Result]]:
+    def _solves(self, lams: Array, budget: Budget) -> Iterator[tuple[int, Result]]:
         """Yield each point's index and result twice: rough, and then finished."""
         last: Result | None = None
         for index in np.argsort(lams, kind="stable").tolist():
-            following = _solve_point(self._at(lams[index], False), self.rough, last)
+            following = _solve_point(self._at(lams[index], False), self.rough, last, budget)
             if following is None:
                 return
             yield index, (last := following)
         starts = list(self.results.items())
-        calls = [(self._at(lams[i], self.design.refine), self.options, r) for i, r in starts]
+        calls = [
+            (self._at(lams[i], self.design.refine), self.options, r, budget) for i, r in starts
+        ]
         outcomes = in_parallel(_solve_point, calls, self.options.n_jobs)
         for (index, _), result in zip(starts, outcomes, strict=True):
             if result is not None:
@@ -166,9 +141,9 @@ class _Sweep:
         design.lam, design.refine = float(lam), refine
         return design
 
-    def _useful_lams(self) -> Array:
+    def _useful_lams(self, budget: Budget) -> Array:
         """Space λ so that γ rises evenly, from just before it starts to rise."""
-        lams, gammas = np.array(list(self._strides())).T
+        lams, gammas = np.array(list(self._strides(budget))).T
         rises = np.log(np.maximum.accumulate(np.maximum(gammas / (gammas.min() or 1.0), 1.0)))
         first = max(np.count_nonzero(rises < math.log(_AS_GOOD)) - 2, 0)
         logs = np.log(lams[first:] if len(lams) > 1 else lams * [1, _STRIDE])
@@ -176,9 +151,9 @@ class _Sweep:
         distance = rises[first:] + _FLAT_SHARE * logs
         return np.exp(np.interp(np.linspace(distance[0], distance[-1], self.count), distance, logs))
 
-    def _strides(self) -> Iterator[tuple[float, float]]:
+    def _strides(self, budget: Budget) -> Iterator[tuple[float, float]]:
         """Yield λ and a rough γ, raising λ until that stops paying."""
-        point = _solve_point(self._at(0, False), self.rough, None)
+        point = _solve_point(self._at(0, False), self.rough, None, budget)
         assert point is not None
         task = self.design._task()
         penalty = task.asked.penalty
@@ -186,33 +161,31 @@ class _Sweep:
         lam = _FIRST_SHARE * (least / size if least and size else 1.0)
         scanning = replace(self.rough, tol=_LESS_ROUGH)
         for _ in range(_MAX_STRIDES):
-            point = _solve_point(self._at(lam, False), scanning, point) or point
+            point = _solve_point(self._at(lam, False), scanning, point, budget) or point
             yield lam, point.gamma
             before, size, least = size, penalty(point.K), min(least, point.gamma)
             # Once the penalty rules the objective, a gain that stays is needed for stability.
             stuck = lam * size > 5 * point.gamma and size > 0.9 * before
-            moderate = np.abs(task.problem.system.speeds * task.to_scaled(point.K)).max() < 10
+            moderate = np.abs(task.problem.speeds * task.to_scaled(point.K)).max() < 10
             costly = moderate and point.gamma > least * _MUCH_WORSE
-            if not size or stuck or costly or seconds_left() < 0:
+            if not size or stuck or costly or budget.seconds_left < 0:
                 return
             lam *= _STRIDE
 
 
 def _solve_point(
-    design: SparsityPromoting, options: Options, start: Result | None
+    design: SparsityPromoting, options: Options, start: Result | None, budget: Budget
 ) -> Result | None:
     """Solve one point in the time that is left. Only the first may fail."""
-    options = replace(options, time_limit=max(seconds_left(), 0), n_jobs=1, progress=False)
+    options = replace(options, time_limit=max(budget.seconds_left, 0), n_jobs=1, progress=False)
     if start is None:
-        return design._iterate(Run(design._task(), options), None)
+        return design._iterate(design._task(), options, None)
     if not options.seconds:
         return None
     try:
-        return design._iterate(
-            Run(design._task(), options, start.lower_bound, _THOROUGHNESS), start.K
-        )
+        return design._iterate(design._task(), options, start.K, start.lower_bound)
     except SynthesisError:
-        if seconds_left() > options.seconds / 2:
+        if budget.seconds_left > options.seconds / 2:
             raise
         return None
 
@@ -234,5 +207,5 @@ def _warn_of_unfinished(sweep: TradeoffResult, count: int) -> None:
             f'{statuses.count(status)} of {count} points have the status "{status}"{missing}. '
             f"{status.advice}",
             SynthesisWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

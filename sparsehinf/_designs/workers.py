@@ -1,8 +1,6 @@
 """The conditions under which numerics run, in this process or in joblib's workers."""
 
-import math
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,8 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from sparsehinf._numerics.clock import seconds_left, time_allowed
 
 T = TypeVar("T")
 
@@ -48,24 +44,22 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def computing(seconds: float = math.inf) -> Iterator[None]:
-    """Use one BLAS thread, keep NumPy quiet about trial points, and set a deadline."""
-    with _single_threaded, np.errstate(all="ignore"), time_allowed(seconds):
+def computing() -> Iterator[None]:
+    """Use one BLAS thread, and keep NumPy quiet about trial points."""
+    with _single_threaded, np.errstate(all="ignore"):
         yield
 
 
 def in_parallel(
     function: Callable[..., T], calls: Iterable[tuple[Any, ...]], n_jobs: int
 ) -> Iterator[T]:
-    """Yield ``function(*call)`` for each call, in order. All share the caller's deadline."""
+    """Yield ``function(*call)`` for each call, in order."""
     if n_jobs == 1:
         yield from (function(*call) for call in calls)
         return
     from joblib import Parallel, delayed
 
-    # Only the wall clock means the same in another process.
-    deadline = time.time() + seconds_left()
-    jobs = (delayed(_until)(deadline, function, call) for call in calls)
+    jobs = (delayed(_computed)(function, call) for call in calls)
     outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
     try:
         for outcome in outcomes:  # noqa: UP028 (yield from would close it noisily)
@@ -76,6 +70,6 @@ def in_parallel(
             outcomes.close()
 
 
-def _until(deadline: float, function: Callable[..., T], call: tuple[Any, ...]) -> T:
-    with computing(deadline - time.time()):
+def _computed(function: Callable[..., T], call: tuple[Any, ...]) -> T:
+    with computing():
         return function(*call)

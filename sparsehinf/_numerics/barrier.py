@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsehinf._numerics.doubling import invert, riccati_pair, squarings, stein
+from sparsehinf._numerics.doubling import eye, invert, riccati_pair, squarings, stein
 from sparsehinf._numerics.system import Array, Loop, System
 
 
@@ -51,7 +51,7 @@ def _sampled(system: System, loop: Loop, p: float) -> System | None:
     A, G, C, H, discrete = loop
     if discrete:
         return System(A, system.B, G, C, system.D, H, system.Cy, system.Dyd, True)
-    identity = np.eye(len(A))
+    identity = eye(len(A))
     N, log_det = invert(p * identity - A)
     if math.isnan(log_det):
         return None
@@ -79,7 +79,7 @@ def norm_barrier(system: System, loop: Loop, level: float, p: float) -> Evaluati
     if sampled is None:
         return None
     A, G, C, H = sampled.A, sampled.G, sampled.C / level, sampled.H / level
-    root, info = lapack.dpotrf(np.eye(G.shape[1]) - H.T.dot(H))
+    root, info = lapack.dpotrf(eye(G.shape[1]) - H.T.dot(H))
     if info:
         return None
     inverse_root = lapack.dtrtri(root)[0]
@@ -117,7 +117,7 @@ def _riccati_slope(sampled: System, X: Array, weight: Array) -> tuple[Array, Arr
     """
     A, G, C, H = sampled.A, sampled.G, sampled.C, sampled.H
     GX = G.T.dot(X)
-    F = lapack.dgesv(np.eye(G.shape[1]) - H.T.dot(H) - GX.dot(G), GX.dot(A) + H.T.dot(C))[2]
+    F = lapack.dgesv(eye(G.shape[1]) - H.T.dot(H) - GX.dot(G), GX.dot(A) + H.T.dot(C))[2]
     A_worst, C_worst = A + G.dot(F), C + H.dot(F)
     powers = squarings(A_worst)
     L = stein(powers, weight) if powers else np.full_like(X, math.nan)
@@ -131,7 +131,7 @@ def stability_barrier(system: System, A: Array, decay: float, p: float) -> Evalu
 
     The slope by the level is by ``decay``.
     """
-    identity = np.eye(len(A))
+    identity = eye(len(A))
     if system.discrete:
         E = A * math.exp(decay)
     else:

@@ -8,12 +8,13 @@ The plant should be equilibrated; its measurements are ignored.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.certificate import storage
-from sparsehinf._numerics.clock import OutOfTime
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.riccati import Game, shifted
@@ -37,40 +38,44 @@ class _Design(NamedTuple):
     rung: int
 
 
-def lqr_gain(system: System, decay: float = 0.0) -> Array | None:
+def lqr_gain(system: System, decay: float = 0.0, budget: Budget = UNLIMITED) -> Array | None:
     """Return a gain under which every mode decays faster than ``decay``."""
     with np.errstate(all="ignore"):
         moved = shifted(system, decay)
         for regularisation in (1.0, 1e-4, 1e4, 1e-8):
-            K = _riccati_gain(moved, math.inf, regularisation)
+            K = _riccati_gain(moved, math.inf, regularisation, budget)
             if K is not None and _is_safely_stable(_close(system, K), decay):
                 return K
     return None
 
 
-def gain_at(system: System, level: float, decay: float = 0.0) -> Array | None:
+def gain_at(
+    system: System, level: float, decay: float = 0.0, budget: Budget = UNLIMITED
+) -> Array | None:
     """Return a moderate gain with a norm below ``level`` and modes that beat ``decay``."""
     if level == math.inf:
-        return lqr_gain(system, decay)
+        return lqr_gain(system, decay, budget)
     if not level > _feedthrough(system):
         return None
     with np.errstate(all="ignore"):
         # Shifting overstates the norm, so a design for a looser level may still meet this one.
         for allowance in (1.0, 1.5, 4.0, 100.0) if decay else (1.0,):
-            design = _design(system, level, decay=decay, allowance=allowance)
+            design = _design(system, level, budget, decay=decay, allowance=allowance)
             if design is not None:
                 return design.K
     return None
 
 
-def optimal_gain(system: System, slack: float = 2e-5, largest: float = _ENORMOUS) -> Array | None:
+def optimal_gain(
+    system: System, budget: Budget = UNLIMITED, *, slack: float = 2e-5, largest: float = _ENORMOUS
+) -> Array | None:
     """Return a gain within ``slack`` of the least norm, or as near as a moderate one comes.
 
     Out of time, return the best gain so far. None means that no gain was found to stabilise.
     """
     designs: list[_Design] = []
     with np.errstate(all="ignore"), suppress(OutOfTime):
-        for design in _descend(system, slack):
+        for design in _descend(system, slack, budget):
             designs.append(design)
     if not designs:
         return None
@@ -81,10 +86,10 @@ def optimal_gain(system: System, slack: float = 2e-5, largest: float = _ENORMOUS
 
     designs = [design for design in designs if _size(design.K) < largest] or designs
     designs.sort(key=cost)
-    return _first_provable(system, designs).K
+    return _first_provable(system, designs, budget).K
 
 
-def _first_provable(system: System, designs: list[_Design]) -> _Design:
+def _first_provable(system: System, designs: list[_Design], budget: Budget) -> _Design:
     """Give up a little of the norm for a gain whose loop floating point can certify."""
     best = designs[0]
     with suppress(OutOfTime):
@@ -92,29 +97,28 @@ def _first_provable(system: System, designs: list[_Design]) -> _Design:
             if design.gamma > _TOLERATED * best.gamma + _SMALL:
                 continue
             loop, level = _close(system, design.K), design.gamma * (1 + 5e-4)
-            if _size(design.K) < _MODERATE or storage(loop, level) is not None:
+            if _size(design.K) < _MODERATE or storage(loop, level, budget) is not None:
                 return design
     return best
 
 
-def _descend(system: System, slack: float) -> Iterator[_Design]:
+def _descend(system: System, slack: float, budget: Budget) -> Iterator[_Design]:
     """Yield ever better designs, by bisection between the lower bound and the last of them."""
-    K = lqr_gain(system)
+    K = lqr_gain(system, budget=budget)
     if K is None:
         return
     # Stabilising is worth something even if time runs out before the norm is known.
     yield _Design(K, math.inf, 0)
     n, nd = system.G.shape
-    A, B, G, C, D, H = system.A, system.B, system.G, system.C, system.D, system.H
-    full = System(A, B, G, C, D, H, np.eye(n), np.zeros((n, nd)), system.discrete)
-    low = max(lower_bound(full, tol=slack / 4), _NEGLIGIBLE)
+    full = replace(system, Cy=np.eye(n), Dyd=np.zeros((n, nd)))
+    low = max(lower_bound(full, budget, tol=slack / 4), _NEGLIGIBLE)
     # Where H alone sets the bound, a gain can attain it exactly. One that only comes near has an
     # all but flat response, on which other tools fail to find the norm.
     attainable = low <= _feedthrough(system) * (1 + slack)
     tol = 1e-10 if attainable else min(slack / 10, 1e-3)
-    best = _Design(K, peak(_close(system, K), tol=tol).gamma, 0)
+    best = _Design(K, peak(_close(system, K), budget, tol=tol).gamma, 0)
     yield best
-    design = _design(system, 1.1 * low, tol=tol) if attainable else None
+    design = _design(system, 1.1 * low, budget, tol=tol) if attainable else None
     if design is not None and design.gamma < best.gamma:
         best = design
         yield best
@@ -130,7 +134,7 @@ def _descend(system: System, slack: float) -> Iterator[_Design]:
         level = levels.pop(0) if levels else math.sqrt(low * best.gamma)
         if level >= best.gamma:
             continue
-        design = _design(system, level, tol=tol, first_rung=best.rung)
+        design = _design(system, level, budget, tol=tol, first_rung=best.rung)
         if design is None:
             low, levels = level, []
         else:
@@ -141,6 +145,7 @@ def _descend(system: System, slack: float) -> Iterator[_Design]:
 def _design(
     system: System,
     level: float,
+    budget: Budget,
     *,
     tol: float = 1e-3,
     first_rung: int = 0,
@@ -150,14 +155,14 @@ def _design(
     """Lower the regularisation until the true norm is below ``level``."""
     moved, best = shifted(system, decay), None
     for rung in range(first_rung, _RUNGS):
-        K = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2)
+        K = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2, budget)
         if best is not None and (K is None or _size(K) > _size(best.K) / 2):
             break
         if K is None or not _is_safely_stable(loop := _close(system, K), decay):
             continue
-        gamma = peak(loop, tol=tol).gamma
+        gamma = peak(loop, budget, tol=tol).gamma
         if gamma < level <= gamma * (1 + tol):
-            gamma = peak(loop).gamma
+            gamma = peak(loop, budget).gamma
         if gamma < level:
             best = _Design(K, gamma, rung)
             # A large gain may only mean that this rung was barely feasible.
@@ -166,9 +171,11 @@ def _design(
     return best
 
 
-def _riccati_gain(system: System, level: float, regularisation: float) -> Array | None:
+def _riccati_gain(
+    system: System, level: float, regularisation: float, budget: Budget
+) -> Array | None:
     game = Game(system, level, regularisation)
-    found = game.subspace()
+    found = game.subspace(budget)
     if found is None or (X := found.solution()) is None:
         return None
     # Roots on the axis can split evenly by chance, but leave a lopsided subspace.

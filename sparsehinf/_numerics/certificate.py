@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import lapack, schur
 
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.crossings import balanced, bilinear
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.riccati import stable_subspace
@@ -54,11 +54,11 @@ def _is_positive(M: Array) -> bool:
     return not len(M) or not lapack.dpotrf(M / root / root[:, None] - 8 * _EPS * np.eye(len(M)))[1]
 
 
-def certify(loop: Loop, gamma: float) -> tuple[Array | None, float]:
+def certify(loop: Loop, gamma: float, budget: Budget = UNLIMITED) -> tuple[Array | None, float]:
     """Prove a level just above the loop's norm ``gamma``, or failing that a looser one."""
     if gamma < math.inf:
         for level in _levels(loop, gamma):
-            P = storage(loop, level)
+            P = storage(loop, level, budget)
             if P is not None:
                 return P, level
     return None, math.inf
@@ -74,7 +74,7 @@ def _levels(loop: Loop, gamma: float) -> Iterator[float]:
     yield from (size * 10.0**k for k in range(-12, 1, 2) if size * 10.0**k > 10 * gamma)
 
 
-def storage(loop: Loop, level: float) -> Array | None:
+def storage(loop: Loop, level: float, budget: Budget = UNLIMITED) -> Array | None:
     """Return a P well inside the feasible set at ``level``, or None if none is found."""
     if not 0 < level < math.inf:
         return None
@@ -82,9 +82,10 @@ def storage(loop: Loop, level: float) -> Array | None:
         return np.zeros((0, 0)) if certifies(loop, np.zeros((0, 0)), level) else None
     best, widest = None, 0.0
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for P in _interior_points(loop, level):
+        for P in _interior_points(loop, level, budget):
             if not certifies(loop, P, level):
                 continue
+            budget.check()
             margin = _plain_margin(loop, P, level)
             if margin >= widest:
                 best, widest = P, margin
@@ -95,7 +96,6 @@ def storage(loop: Loop, level: float) -> Array | None:
 
 def _plain_margin(loop: Loop, P: Array, level: float) -> float:
     """Measure by eigenvalues, as a user would; badly scaled coordinates can leave nothing."""
-    checkpoint()
     values = np.linalg.eigvalsh(-bounded_real_matrix(loop, P, level))
     return max(float(values[0] / values[-1]), 0.0) if np.linalg.eigvalsh(P)[0] > 0 else 0.0
 
@@ -103,15 +103,15 @@ def _plain_margin(loop: Loop, P: Array, level: float) -> float:
 class _Equation:
     """AᵀX + XA + XGGᵀX + Q = 0, the bounded-real equation of a continuous loop at level 1."""
 
-    def __init__(self, A: Array, G: Array, Q: Array) -> None:
-        self.A, self.G, self.Q = A, G, Q
+    def __init__(self, A: Array, G: Array, Q: Array, budget: Budget) -> None:
+        self.A, self.G, self.Q, self.budget = A, G, Q, budget
 
     @classmethod
-    def of(cls, loop: Loop) -> "_Equation":
+    def of(cls, loop: Loop, budget: Budget) -> "_Equation":
         A, G, C, H, _ = loop
         root = np.linalg.cholesky(np.eye(H.shape[1]) - H.T @ H)
         G, HC = np.linalg.solve(root, G.T).T, np.linalg.solve(root, H.T @ C)
-        return cls(A + G @ HC, G, C.T @ C + HC.T @ HC)
+        return cls(A + G @ HC, G, C.T @ C + HC.T @ HC, budget)
 
     def solve(self) -> Array | None:
         """Polish the Schur method's solution or, where slow poles defeat it, start from zero."""
@@ -121,7 +121,8 @@ class _Equation:
         return self.by_newton(np.zeros_like(self.A)) if X is None else X
 
     def by_schur(self) -> Array | None:
-        found = stable_subspace(np.block([[self.A, self.G @ self.G.T], [-self.Q, -self.A.T]]))
+        hamiltonian = np.block([[self.A, self.G @ self.G.T], [-self.Q, -self.A.T]])
+        found = stable_subspace(hamiltonian, self.budget)
         return None if found is None else found.solution()
 
     def by_newton(self, X: Array) -> Array | None:
@@ -145,7 +146,7 @@ class _Equation:
 
     def linearise(self, X: Array) -> bool:
         """Factor the worst-case dynamics at X, and tell whether they are stable."""
-        checkpoint()
+        self.budget.check()
         F = self.A + self.G @ (self.G.T @ X)
         if not np.isfinite(F).all():
             return False
@@ -155,7 +156,7 @@ class _Equation:
 
     def lyapunov(self, W: Array) -> Array:
         """Solve FᵀL + LF + W = 0 for the dynamics last factored."""
-        checkpoint()
+        self.budget.check()
         T, Z, both = self._T, self._Z, np.outer(self._scale, self._scale)
         L, factor, _ = lapack.dtrsyl(T, T, -Z.T @ (W * both) @ Z, trana="T")
         L = Z @ L @ Z.T / (factor * both)
@@ -171,10 +172,12 @@ class _Equation:
     def deep_step(self, X: Array, E: Array) -> Array | None:
         """Return the step whose residual is −ε·EᵀE, for half the largest ε that there is."""
         F, W = self.A + self.G @ (self.G.T @ X), E.T @ E
-        reach = peak(Loop(F, self.G, E, np.zeros((len(E), self.G.shape[1]))), tol=1e-2).gamma
+        loop = Loop(F, self.G, E, np.zeros((len(E), self.G.shape[1])))
+        reach = peak(loop, self.budget, tol=1e-2).gamma
         if not reach < math.inf:
             return None
-        return _Equation(F, self.G, W / max(2 * reach * reach, _brake(self.lyapunov(W), X))).solve()
+        Q = W / max(2 * reach * reach, _brake(self.lyapunov(W), X))
+        return _Equation(F, self.G, Q, self.budget).solve()
 
 
 def _brake(L: Array, X: Array) -> float:
@@ -182,7 +185,7 @@ def _brake(L: Array, X: Array) -> float:
     return 1e-2 * L.trace() / max(X.trace(), len(X))
 
 
-def _interior_points(loop: Loop, level: float) -> Iterator[Array]:
+def _interior_points(loop: Loop, level: float, budget: Budget) -> Iterator[Array]:
     """Yield candidates for P, the cheapest first."""
     A, G, C, H, discrete = loop
     unit = Loop(A, G / math.sqrt(level), C / math.sqrt(level), H / level, discrete)
@@ -196,7 +199,7 @@ def _interior_points(loop: Loop, level: float) -> Iterator[Array]:
         if np.abs(poles + 1).min() < 0.1 * np.abs(poles - 1).min():
             unit = unit._replace(A=-unit.A, G=-unit.G)
         unit = bilinear(unit)
-    equation = _Equation.of(unit)
+    equation = _Equation.of(unit, budget)
     X = equation.by_schur()
     if X is not None and equation.linearise(X):
         X = X + equation.lyapunov(equation.residual(X))
@@ -207,7 +210,7 @@ def _interior_points(loop: Loop, level: float) -> Iterator[Array]:
     T, Z = schur(unit.A)
     graded, grades = balanced(Loop(T, Z.T @ unit.G, unit.C @ Z, unit.H))
     into, back = Z * grades, (Z / grades).T
-    equation = _Equation.of(graded)
+    equation = _Equation.of(graded, budget)
     X = equation.solve()
     if X is None or not equation.linearise(X):
         return

@@ -1,11 +1,11 @@
 """BFGS models of a Hessian that outlive a change of variables.
 
 Variables carry sorted integer ids, so what was learnt about the gains that stay is kept
-when others are dropped or added. Models are immutable: a failed trial costs no copy.
+when others are dropped or added. Models are immutable.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,37 +13,14 @@ from scipy.linalg import lapack
 from sparsehinf._numerics.system import Array
 
 _MEMORY = 20
-# A guess is stiffened along its diagonal, as its flattest directions are the least reliable.
-_DOUBT = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """A Hessian guessed from structure: Σ U ⊗ V + diag(ridge) on the entries of a matrix.
+class Guess(NamedTuple):
+    """A rough Hessian by the variables ``ids``: its diagonal and, if they are few, all of it."""
 
-    One more variable, whose id follows the entries', stands alone with curvature ``last``.
-    """
-
-    factors: list[tuple[Array, Array]]
-    ridge: Array
-    last: float
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """The curvature of each entry, shaped like the matrix."""
-        total = sum(np.abs(np.outer(U.diagonal(), V.diagonal())) for U, V in self.factors)
-        return np.asarray((1 + _DOUBT) * total + self.ridge)
-
-    def block(self, first: Array, second: Array) -> Array:
-        """Return the Hessian between two lists of entries."""
-        (a, b), (c, d) = (np.divmod(index, self.diagonal.shape[1]) for index in (first, second))
-        total = sum(U[a][:, c] * V[b][:, d] for U, V in self.factors)
-        return np.where(first[:, None] == second, self.diagonal.flat[first][:, None], total)
-
-    def matrix(self, ids: Array) -> Array:
-        matrix = np.zeros((len(ids), len(ids)))
-        matrix[:-1, :-1], matrix[-1, -1] = self.block(ids[:-1], ids[:-1]), self.last
-        return matrix
+    ids: Array
+    diagonal: Array
+    matrix: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +30,6 @@ class Curvature:
     ``scale`` times ``guess`` stands for the directions that no step has explored.
     """
 
-    ids: Array
     guess: Guess
     scale: float = 1.0
     matrix: Array | None = None
@@ -61,13 +37,14 @@ class Curvature:
     learnt: bool = False
 
     @classmethod
-    def guessed(cls, ids: Array, guess: Guess, dense: bool, scale: float = 1.0) -> "Curvature":
-        return cls(ids, guess, scale, scale * guess.matrix(ids) if dense else None)
+    def guessed(cls, guess: Guess, scale: float = 1.0) -> "Curvature":
+        return cls(guess, scale, None if guess.matrix is None else scale * guess.matrix)
 
-    def on(self, ids: Array, guess: Guess, dense: bool) -> "Curvature":
-        """Carry the model over to other variables, with a fresh guess."""
-        _, old, new = np.intersect1d(self.ids, ids, assume_unique=True, return_indices=True)
-        moved = replace(self.guessed(ids, guess, dense, self.scale), learnt=self.learnt)
+    def on(self, guess: Guess) -> "Curvature":
+        """Carry the model over to the variables of a fresh guess."""
+        ids = guess.ids
+        _, old, new = np.intersect1d(self.guess.ids, ids, assume_unique=True, return_indices=True)
+        moved = replace(self.guessed(guess, self.scale), learnt=self.learnt)
         if self.matrix is not None and moved.matrix is not None:
             return replace(moved, matrix=_merged(moved.matrix, new, self.matrix[old][:, old]))
         for old_pair in self.pairs:
@@ -76,31 +53,19 @@ class Curvature:
             moved = moved.updated(*pair)
         return moved
 
-    @property
-    def diagonal(self) -> Array:
-        return np.append(self.guess.diagonal.flat[self.ids[:-1]], self.guess.last)
-
-    @cached_property
-    def inverse(self) -> Array | None:
-        """The inverse of ``matrix``, or None when there is none."""
-        if self.matrix is None:
-            return None
-        _, inverse, info = lapack.dposv(self.matrix, np.eye(len(self.ids)))
-        return None if info or not np.isfinite(inverse).all() else inverse
-
     def forgotten(self) -> "Curvature":
-        return self.guessed(self.ids, self.guess, self.matrix is not None, self.scale)
+        return self.guessed(self.guess, self.scale)
 
     def updated(self, step: Array, change: Array) -> "Curvature":
         """Learn that the gradient changed by ``change`` over ``step``."""
         bend = step.dot(change)
-        diagonal = self.diagonal
+        diagonal = self.guess.diagonal
         stiffness = change.dot((step != 0) * change / diagonal)
         if not bend > 1e-9 * np.sqrt(stiffness * step.dot(diagonal * step)):
             return self
         if self.matrix is None:
             pairs = (*self.pairs[-_MEMORY + 1 :], (step, change))
-            return Curvature(self.ids, self.guess, stiffness / bend, None, pairs, True)
+            return Curvature(self.guess, stiffness / bend, None, pairs, True)
         scale, matrix = self.scale, self.matrix
         if not self.learnt:
             surprise = bend / step.dot(matrix).dot(step)
@@ -111,7 +76,7 @@ class Curvature:
             return self
         directions = np.array([change, expected])
         matrix = matrix + (directions.T / [bend, -expected_bend]).dot(directions)
-        return Curvature(self.ids, self.guess, scale, matrix, (), True)
+        return Curvature(self.guess, scale, matrix, (), True)
 
     def solve(self, gradient: Array, free: Array) -> Array:
         """Apply the inverse of the model restricted to the ``free`` variables."""
@@ -137,7 +102,7 @@ class Curvature:
                 weight = step.dot(vector) / bend
                 vector = vector - weight * change
                 used.append((step, change, bend, weight))
-        vector = vector / (self.scale * self.diagonal[free])
+        vector = vector / (self.scale * self.guess.diagonal[free])
         for step, change, bend, weight in reversed(used):
             vector = vector + (weight - change.dot(vector) / bend) * step
         return vector

@@ -5,6 +5,8 @@ faster than a Schur form. A horizon that cannot be doubled shows that no solutio
 """
 
 import math
+import operator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,14 @@ class RiccatiPair(NamedTuple):
     log_det: float
 
 
+@lru_cache(maxsize=8)
+def eye(order: int) -> Array:
+    """Return a shared identity. On a small plant, making one costs as much as a product."""
+    identity = np.eye(order)
+    identity.setflags(write=False)
+    return identity
+
+
 def invert(M: Array) -> tuple[Array, float]:
     """Return M⁻¹ and log det M, which is nan unless the determinant is positive."""
     # Factoring the transpose hands LAPACK the memory order it wants.
@@ -34,8 +44,10 @@ def invert(M: Array) -> tuple[Array, float]:
     if info:
         return M, math.nan
     diagonal = lu.diagonal()
-    sign_flips = np.count_nonzero(diagonal < 0) + np.count_nonzero(pivots != np.arange(len(M)))
-    log_det = math.nan if sign_flips % 2 else float(np.log(np.abs(diagonal)).sum())
+    # At these lengths, lists are quicker than NumPy's calls.
+    swaps = sum(map(operator.ne, pivots.tolist(), range(len(M))))
+    sign_flips = swaps + len([entry for entry in diagonal.tolist() if entry < 0])
+    log_det = math.nan if sign_flips % 2 else float(np.add.reduce(np.log(np.abs(diagonal))))
     return lapack.dgetri(lu, pivots, lwork=32 * len(M), overwrite_lu=True)[0].T, log_det
 
 
@@ -65,7 +77,7 @@ def riccati_pair(E: Array, M: Array, Q: Array) -> RiccatiPair | None:
 
     Return None unless both have stabilising solutions with the spectral radius of YX below 1.
     """
-    X, Y, identity = Q, M, np.eye(len(E))
+    X, Y, identity = Q, M, eye(len(E))
     previous, finished = 0.0, False
     for _ in range(_MAX_DOUBLINGS):
         W, log_det = invert(identity - Y.dot(X))
@@ -74,7 +86,8 @@ def riccati_pair(E: Array, M: Array, Q: Array) -> RiccatiPair | None:
             return None
         if finished:
             return RiccatiPair(X, Y, W, log_det) if _is_contraction(X, Y) else None
-        previous, finished = log_det, np.vdot(E, E) * (1 + abs(W.trace())) < _LAST_STEP * len(E)
+        previous, size, small = log_det, np.vdot(E, E), _LAST_STEP * len(E)
+        finished = bool(size < small and size * (1 + abs(W.trace())) < small)
         EW = E.dot(W)
         X = X + E.T.dot(X.dot(W).dot(E))
         Y = Y + EW.dot(Y).dot(E.T)
@@ -84,6 +97,6 @@ def riccati_pair(E: Array, M: Array, Q: Array) -> RiccatiPair | None:
 
 def _is_contraction(X: Array, Y: Array) -> bool:
     """Test X ⪰ 0 and ρ(YX) < 1; the determinant misses an even number of violations."""
-    identity = np.eye(len(X))
+    identity = eye(len(X))
     root, info = lapack.dpotrf(X + (1e-12 * X.trace() + 1e-300) * identity)
     return not info and not lapack.dpotrf(identity - root.dot(Y).dot(root.T))[1]

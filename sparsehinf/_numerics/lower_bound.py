@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._numerics.clock import OutOfTime
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import nominate
 from sparsehinf._numerics.relaxation import (
     dual,
@@ -48,21 +48,21 @@ class _Verdict(NamedTuple):
     X: Array | None = None
 
 
-def lower_bound(system: System, tol: float = 1e-5) -> float:
+def lower_bound(system: System, budget: Budget = UNLIMITED, *, tol: float = 1e-5) -> float:
     """Return a lower bound on the norm of every stable closed loop.
 
     For a regular problem it is within ``tol`` of the optimum over dynamic controllers. Out of
     time, return the best bound so far.
     """
-    search = _Search(system, tol)
+    search = _Search(system, tol, budget)
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
         search.run()
     return float(search.bound * (1 - 1e-12))
 
 
 class _Search:
-    def __init__(self, system: System, tol: float) -> None:
-        self.system, self.bound = system, 0.0
+    def __init__(self, system: System, tol: float, budget: Budget) -> None:
+        self.system, self.budget, self.bound = system, budget, 0.0
         large = system.nstates > _LARGE_PLANT
         self.tol, self.probes = max(tol, 1e-7), 20 if large else 60
         self.sides: list[_Side] = []
@@ -74,10 +74,10 @@ class _Search:
         self.bound = max(feedthrough_bound(system), feedthrough_bound(dual(system)))
         if not (system.nstates and system.H.size):
             return
-        plants = [system] if _measures_state(system) else [system, dual(system)]
+        plants = [system] if system.is_state_feedback else [system, dual(system)]
         for plant in plants:
             for frequency in (0.0, math.pi) if system.discrete else (0.0,):
-                self.bound = max(self.bound, frequency_bound(plant, frequency))
+                self.bound = max(self.bound, frequency_bound(plant, frequency, self.budget))
         self._choose_sides(plants)
         if self.sides or self.singular:
             self._bisect()
@@ -89,7 +89,7 @@ class _Search:
             posed = []
             for sides in options:
                 moved = (side._replace(system=shifted(side.system, -shift)) for side in sides)
-                posed.append(next(filter(_is_well_posed, moved), None))
+                posed.append(next((s for s in moved if _is_well_posed(s, self.budget)), None))
             found = [side for side in posed if side is not None]
             if len(found) > len(self.sides):
                 self.sides = found
@@ -104,14 +104,14 @@ class _Search:
             sides.append(_Side(plant, plant, np.eye(plant.nstates), acts_late))
         elif plant.discrete:
             self.singular.append(plant)
-        regular = regular_part(plant)
+        regular = regular_part(plant, self.budget)
         if regular is None:
             return sides
         self.bound = max(self.bound, feedthrough_bound(regular[0]) * (1 - 1e-6) - _SMALLEST)
         # At a zero on the axis the bound jumps, and no Riccati equation can see that.
         frequencies = _undamped_frequencies(regular[0])
         if len(frequencies):
-            self.bound = max(self.bound, _best_frequency(plant, frequencies))
+            self.bound = max(self.bound, _best_frequency(plant, frequencies, self.budget))
         return [*sides, _Side(plant, *regular, acts_late)] if regular[0].nstates else sides
 
     def _bisect(self) -> None:
@@ -138,14 +138,14 @@ class _Search:
     def _judge(self, level: float) -> _Verdict:
         verdicts = []
         for side in self.sides:
-            verdicts.append(_judge_side(side, level))
+            verdicts.append(_judge_side(side, level, self.budget))
             if verdicts[-1].bound:
                 return verdicts[-1]
         for plant in self.singular:
             known = (
                 v.X for side, v in zip(self.sides, verdicts, strict=True) if side.plant is plant
             )
-            if loses_early(plant, level, next(known, None), acts_late=not plant.Dyd.any()):
+            if loses_early(plant, level, next(known, None), not plant.Dyd.any(), self.budget):
                 return _Verdict(level)
         solutions = [verdict.X for verdict in verdicts if verdict.X is not None]
         if len(solutions) == 2:
@@ -153,10 +153,6 @@ class _Search:
             if coupling > level**2:
                 return _Verdict(level)
         return _Verdict(0.0, all(verdict.feasible for verdict in verdicts))
-
-
-def _measures_state(system: System) -> bool:
-    return np.array_equal(system.Cy, np.eye(system.nstates)) and not system.Dyd.any()
 
 
 def _is_left_invertible(system: System) -> bool:
@@ -176,21 +172,20 @@ def _undamped_frequencies(system: System) -> Array:
     return np.angle(poles) if system.discrete else poles.imag
 
 
-def _is_well_posed(side: _Side) -> bool:
-    found = Game(side.system, math.inf).subspace()
+def _is_well_posed(side: _Side, budget: Budget) -> bool:
+    found = Game(side.system, math.inf).subspace(budget)
     return found is not None and found.error < 1e-6 and not len(nominate(found.roots)[0])
 
 
-def _judge_side(side: _Side, level: float) -> _Verdict:
+def _judge_side(side: _Side, level: float, budget: Budget) -> _Verdict:
     game = Game(side.system, level)
-    found = game.subspace()
+    found = game.subspace(budget)
     if found is None:
         return _Verdict(0.0)
     crossings = nominate(found.roots)[0]
     if len(crossings):
-        bound = _best_frequency(
-            side.system, 2 * np.arctan(crossings) if game.discrete else crossings
-        )
+        frequencies = 2 * np.arctan(crossings) if game.discrete else crossings
+        bound = _best_frequency(side.system, frequencies, budget)
         return _Verdict(bound if bound >= level else 0.0)
     doubt = _CLEAR * found.error + 1e-11
     if not doubt < 0.1:
@@ -225,8 +220,8 @@ def _is_unbounded(game: Game, X: Array, acts_late: bool) -> bool:
     return bool(np.linalg.eigvalsh(by_d)[-1] > 1e-8 * (1 + np.abs(curvature[m:, m:]).max()))
 
 
-def _best_frequency(system: System, frequencies: Array) -> float:
+def _best_frequency(system: System, frequencies: Array, budget: Budget) -> float:
     """Return the best bound among a few of the frequencies."""
     most = 3 if system.nstates > _LARGE_PLANT else 12
     chosen = frequencies[:: math.ceil(len(frequencies) / most)]
-    return max(frequency_bound(system, w) for w in chosen)
+    return max(frequency_bound(system, w, budget) for w in chosen)

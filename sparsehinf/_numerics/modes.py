@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eig
 from scipy.sparse.csgraph import connected_components
 
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array, System, growth_rates
 
 _EPS = np.finfo(float).eps
@@ -34,7 +34,9 @@ class _Mode(NamedTuple):
     right: Array
 
 
-def obstruction(system: System, pattern: Array, decay: float) -> Obstruction | None:
+def obstruction(
+    system: System, pattern: Array, decay: float, budget: Budget = UNLIMITED
+) -> Obstruction | None:
     """Find a mode that grows at −``decay`` or faster under every gain in the pattern."""
     A, pattern = system.A, np.asarray(pattern, dtype=bool)
     if not len(A):
@@ -53,15 +55,15 @@ def obstruction(system: System, pattern: Array, decay: float) -> Obstruction | N
         return _tidy(value, uncertainty) if lingers(value, uncertainty) else None
 
     with np.errstate(all="ignore"):
-        modes = [mode for mode in _modes(A, size) if lingers(mode.value, 1e3 * _EPS * size)]
-        budget = max(4, int(2e7 / len(A) ** 3))
+        modes = [mode for mode in _modes(A, size, budget) if lingers(mode.value, 1e3 * _EPS * size)]
+        most = max(4, int(2e7 / len(A) ** 3))
         for kind, M, inputs in (("unstabilisable", A, B), ("undetectable", A.T, Cy.T)):
             vectors = [mode.left if M is A else mode.right.conj() for mode in modes]
             couplings = np.array([_coupling(W, inputs) / size for W in vectors])
-            for index in np.argsort(couplings, kind="stable")[:budget]:
+            for index in np.argsort(couplings, kind="stable")[:most]:
                 if couplings[index] > _SUSPECT:
                     break
-                w = _hidden_vector(M, inputs, modes[index].value, size)
+                w = _hidden_vector(M, inputs, modes[index].value, size, budget)
                 if w is not None and (value := proof(M, w)) is not None:
                     return Obstruction(kind, value)  # type: ignore[arg-type]
         if pattern.all() or not modes:
@@ -73,12 +75,12 @@ def obstruction(system: System, pattern: Array, decay: float) -> Obstruction | N
         if feedback.any():
             feedback *= size / np.linalg.norm(feedback)
         closed = A + feedback
-        survivors = np.array([mode.value for mode in _modes(closed, size)])
+        survivors = np.array([mode.value for mode in _modes(closed, size, budget)])
         shifts = np.array([np.abs(survivors - mode.value).min() for mode in modes])
-        for index in np.argsort(shifts)[:budget]:
+        for index in np.argsort(shifts)[:most]:
             if shifts[index] > _SUSPECT * size:
                 break
-            w = _fixed_vector(closed, B, Cy, pattern, modes[index].value, size)
+            w = _fixed_vector(closed, B, Cy, pattern, modes[index].value, size, budget)
             if w is not None and (value := proof(closed, w)) is not None:
                 return Obstruction("fixed", value)
     return None
@@ -94,12 +96,12 @@ def _tidy(value: complex, uncertainty: float) -> complex:
     return complex(real + 0.0, abs(imaginary))
 
 
-def _modes(A: Array, size: float) -> list[_Mode]:
+def _modes(A: Array, size: float, budget: Budget) -> list[_Mode]:
     """Group the eigenvalues that round-off cannot tell apart, one group to a conjugate pair.
 
     A defective eigenvalue scatters widely, but the mean of its copies is accurate.
     """
-    checkpoint()
+    budget.check()
     values, left, right = eig(A, left=True)
     distances = np.abs(values - values[:, None])
     radii = np.minimum(100 * _EPS / np.abs((left.conj() * right).sum(0)), 1e-2) * size
@@ -127,10 +129,10 @@ def _coupling(vectors: Array, B: Array) -> float:
     return coupling if basis.shape[1] == len(sizes) else min(coupling, _SUSPECT * 1e-3)
 
 
-def _hidden_vector(A: Array, B: Array, value: complex, size: float) -> Array | None:
+def _hidden_vector(A: Array, B: Array, value: complex, size: float, budget: Budget) -> Array | None:
     """Return a unit w with wᴴA = value·wᴴ and wᴴB = 0, if there is one (the Hautus test)."""
     for _ in range(3):
-        checkpoint()
+        budget.check()
         shift = value if abs(value.imag) > _EPS * size else value.real
         pencil = np.hstack([A - shift * np.eye(len(A)), B])
         U, sizes, _ = np.linalg.svd(pencil, full_matrices=False)
@@ -144,10 +146,10 @@ def _hidden_vector(A: Array, B: Array, value: complex, size: float) -> Array | N
 
 
 def _fixed_vector(
-    A: Array, B: Array, Cy: Array, pattern: Array, value: complex, size: float
+    A: Array, B: Array, Cy: Array, pattern: Array, value: complex, size: float, budget: Budget
 ) -> Array | None:
     """Return a left eigenvector of the closed loop A, if no free gain acts on its mode."""
-    checkpoint()
+    budget.check()
     shift = value if abs(value.imag) > _EPS * size else value.real
     U, sizes, Vh = np.linalg.svd(A - shift * np.eye(len(A)))
     if sizes[-1] > _ROUND_OFF * size:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.crossings import bilinear, level_roots, needs_pencil, nominate, reciprocal
 from sparsehinf._numerics.system import Array, Loop
 
@@ -51,7 +51,9 @@ def response(loop: Loop, frequencies: Sequence[float] | Array) -> Array:
     return values
 
 
-def peak(loop: Loop, *, hints: Sequence[float] = (), tol: float = 1e-10) -> Peak:
+def peak(
+    loop: Loop, budget: Budget = UNLIMITED, *, hints: Sequence[float] = (), tol: float = 1e-10
+) -> Peak:
     """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained.
 
     ``hints`` are frequencies near which the peak is expected. They only save time.
@@ -75,7 +77,7 @@ def peak(loop: Loop, *, hints: Sequence[float] = (), tol: float = 1e-10) -> Peak
             unit = 1.0
         scaled = Loop(A / rate, G / into, C * (into / rate / unit), H / unit, discrete)
         try:
-            curve = _Curve(scaled)
+            curve = _Curve(scaled, budget)
             if not curve.stable:
                 return _UNSTABLE
             if not (sizes[1] and sizes[2]):
@@ -101,8 +103,8 @@ def _largest_singular_value(M: Array) -> float:
 class _Curve:
     """The largest singular value against frequency, for a loop with no more inputs than outputs."""
 
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
+    def __init__(self, loop: Loop, budget: Budget) -> None:
+        self.loop, self.budget = loop, budget
         A, G, C, H, self.discrete = loop
         self.small = len(A) <= _SMALL
         real, imaginary, _, self._vectors, info = lapack.dgeev(
@@ -130,7 +132,7 @@ class _Curve:
         gains = []
         batch = max(1, 100_000 // len(A) ** 2)
         for start in range(0, len(frequencies), batch):
-            checkpoint()
+            self.budget.check()
             points = _points(frequencies[start : start + batch], self.discrete)
             T = C @ np.linalg.solve(points[:, None, None] * self._identity - A, G[None]) + H
             squares = T.conj().transpose(0, 2, 1) @ T
@@ -149,7 +151,7 @@ class _Curve:
         d = G[excited.argmax(0)].conj().T
         d = d / np.sqrt(_column_squares(d) + 1e-300) + 0.1 / len(d) * np.cos(np.c_[: len(d)])
         for remaining in range(0 if len(d) == 1 else 3, -1, -1):
-            checkpoint()
+            self.budget.check()
             d /= np.sqrt(_column_squares(d))
             z = C.dot(weights * G.dot(d)) + (0 if H is None else H.dot(d))
             if remaining:
@@ -233,7 +235,7 @@ class _Curve:
             promise = abs(slope) * step + max(bend, 0.0) * step * step
             if not promise > 1e-15 * square:
                 break
-            checkpoint()
+            self.budget.check()
             there = self.derivatives(trial)
             # So near the top, round-off hides the rise, and only the slope shows progress.
             last = promise < 1e-12 * square
@@ -277,16 +279,18 @@ def _highest_peak(curve: _Curve, hints: list[float], tol: float) -> Peak:
         if not best.gamma < math.inf:
             return _UNSTABLE
         level = best.gamma * (1 + tol)
-        higher = curve.best_of(*_candidates(forms, level, loop.discrete), level)
+        higher = curve.best_of(*_candidates(forms, level, loop.discrete, curve.budget), level)
         if not higher.gamma > level:
             break
         best = curve.climb(higher)
     return best
 
 
-def _candidates(forms: list[Loop], level: float, discrete: bool) -> tuple[Array, Array]:
+def _candidates(
+    forms: list[Loop], level: float, discrete: bool, budget: Budget
+) -> tuple[Array, Array]:
     """Nominate frequencies from the loop and, if it is stiff, from its reciprocal too."""
-    checkpoint()
+    budget.check()
     if len(forms) == 1 and len(forms[0].A) > _SMALL and needs_pencil(forms[0].H, level):
         # The pencil costs three times as much, and the other end may well be lower.
         roots = 1 / level_roots(reciprocal(forms[0]), level)
@@ -294,7 +298,7 @@ def _candidates(forms: list[Loop], level: float, discrete: bool) -> tuple[Array,
     else:
         roots = level_roots(forms[0], level)
     if len(forms) > 1:
-        checkpoint()
+        budget.check()
         slow = 1 / level_roots(forms[1], level)
         slow = slow[np.isfinite(slow)]
         # Each form is trusted at its own end of the spectrum; they overlap generously.

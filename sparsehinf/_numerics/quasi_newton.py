@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._numerics.clock import seconds_left
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.system import Array
 
@@ -87,6 +87,7 @@ class Minimiser:
     function: Function
     lower: Array
     upper: Array
+    budget: Budget
     penalty: Penalty | None = None
     evaluations: int = 0
 
@@ -95,21 +96,21 @@ class Minimiser:
         x: Array,
         curvature: Curvature,
         *,
-        budget: int,
+        evaluations: int,
         tol: float,
         patience: int,
-        good_enough: Callable[[Array], bool],
+        good_enough: Callable[[Array], bool] = lambda x: False,
     ) -> Minimum:
         """Descend until ``patience`` steps together gain less than ``tol``.
 
-        The search also ends when ``budget`` evaluations or the time are used up.
+        The search also ends when the ``evaluations`` or the time are used up.
         """
         first = self._evaluate(x)
         if first is None:
             return Minimum(x, math.inf, 0.0, curvature, True)
         point, length = _Trial(x, first[0], first[1]()), 1.0
         values, converged = [point.value], False
-        while self.evaluations < budget and seconds_left() > 0:
+        while self.evaluations < evaluations and self.budget.seconds_left > 0:
             stalled = len(values) > patience and values[-patience - 1] - point.value < tol
             if converged := stalled or good_enough(point.x):
                 break
@@ -121,7 +122,7 @@ class Minimiser:
             elif len(values) == 1 and curvature.learnt:
                 curvature = curvature.forgotten()  # it was learnt on another function
             else:
-                converged = seconds_left() > 0
+                converged = self.budget.seconds_left > 0
                 break
         return Minimum(point.x, point.value, values[0] - point.value, curvature, converged)
 
@@ -169,7 +170,7 @@ class Minimiser:
         slope = steepest.dot(direction)
         low, high, best = 0.0, math.inf, None
         for _ in range(_MAX_TRIALS):
-            if not -slope * length > resolution or seconds_left() < 0:
+            if not -slope * length > resolution or self.budget.seconds_left < 0:
                 break
             step = length * direction
             x = self.penalty.moved(point.x, step) if self.penalty else point.x + step

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array, System
 
 _EPS = np.finfo(float).eps
@@ -64,8 +64,8 @@ class _Sinusoids(NamedTuple):
         return int(np.count_nonzero(sizes > factor * self.negligible))
 
 
-def _sinusoids(system: System, s: complex) -> _Sinusoids | None:
-    checkpoint()
+def _sinusoids(system: System, s: complex, budget: Budget) -> _Sinusoids | None:
+    budget.check()
     n, inputs = system.nstates, _unit_columns(np.vstack([system.B, system.D]))
     dynamics = np.hstack([(s if s.imag else s.real) * np.eye(n) - system.A, -inputs[:n]])
     output = np.hstack([system.C, inputs[n:]])
@@ -85,30 +85,30 @@ def _sinusoids(system: System, s: complex) -> _Sinusoids | None:
     )
 
 
-def frequency_bound(system: System, frequency: float) -> float:
+def frequency_bound(system: System, frequency: float, budget: Budget) -> float:
     """Return the gain from d to z that is left when u is the best sinusoid for each d.
 
     Any stable loop settles on some (x, u) that obeys the plant, even at one of its poles.
     """
     s = complex(np.exp(1j * frequency) if system.discrete else 1j * frequency)
-    here = _sinusoids(system, s)
+    here = _sinusoids(system, s, budget)
     if here is None:
         return 0.0
     bound = _unreachable(here.forced, here.reach, here.noise, here.negligible) - here.forced_error
     if bound > 0 and (rank := here.rank()) < min(here.reach.shape):
         # A multiple zero well off the axis also looks like a loss of rank. A simple one on
         # the axis differs in that the rank returns at once.
-        far = _sinusoids(system, 0.61 + 0.83j)
+        far = _sinusoids(system, 0.61 + 0.83j, budget)
         if far is None:
             return 0.0
         if far.rank() > rank:
-            near = _sinusoids(system, s + 1e-7)
+            near = _sinusoids(system, s + 1e-7, budget)
             if near is None or near.rank(100) < far.rank():
                 return 0.0
     return max(bound, 0.0)
 
 
-def regular_part(system: System) -> tuple[System, Array] | None:
+def regular_part(system: System, budget: Budget) -> tuple[System, Array] | None:
     """Relax the plant until D has full column rank; return it and the basis of its states.
 
     A state that a cost-free input drives may as well be an input itself.
@@ -118,7 +118,7 @@ def regular_part(system: System) -> tuple[System, Array] | None:
     B, D, basis = inputs[: len(A)], inputs[len(A) :], np.eye(len(A))
     size = max(1.0, float(np.abs(A).max(initial=0)), float(np.abs(C).max(initial=0)))
     while True:
-        checkpoint()
+        budget.check()
         U, costs, Vh = np.linalg.svd(D)
         costly, used = (np.count_nonzero(costs > limit * size) for limit in (_CHEAP, _ZERO))
         driven, strengths, _ = np.linalg.svd(B @ Vh[costly:].T)
@@ -140,7 +140,9 @@ def regular_part(system: System) -> tuple[System, Array] | None:
         A, G, C, basis = kept.T @ A @ kept, kept.T @ G, C @ kept, basis @ kept
 
 
-def loses_early(system: System, level: float, X: Array | None, acts_late: bool) -> bool:
+def loses_early(
+    system: System, level: float, X: Array | None, acts_late: bool, budget: Budget
+) -> bool:
     """Tell whether d wins the discrete game within a few samples, whatever the rank of D.
 
     Play ends with the value xᵀXx, which must not exceed the true one. ``acts_late`` keeps u
@@ -150,7 +152,7 @@ def loses_early(system: System, level: float, X: Array | None, acts_late: bool) 
     values, vectors = np.linalg.eigh(np.zeros((n, n)) if X is None else X)
     root = (vectors * np.sqrt(np.maximum(values, 0))).T
     for _ in range(min(2 * n + 2, _HORIZON)):
-        checkpoint()
+        budget.check()
         by_x = np.vstack([system.C, root @ system.A])
         by_u = np.vstack([inputs[n:], root @ inputs[:n]])
         by_d = np.vstack([system.H, root @ system.G]) / level

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array, System
 
 _EPS = np.finfo(float).eps
@@ -40,12 +40,14 @@ class Subspace(NamedTuple):
         return float(lapack.dsyevd(self.U.T.dot(self.V), compute_v=0)[0][0])
 
 
-def stable_subspace(hamiltonian: Array, terms: Array | float = 0.0) -> Subspace | None:
+def stable_subspace(
+    hamiltonian: Array, budget: Budget, terms: Array | float = 0.0
+) -> Subspace | None:
     """Balance the matrix and order its Schur form; return None if LAPACK cannot.
 
     Each entry is uncertain by round-off in its ``terms``, which balancing can magnify.
     """
-    checkpoint()
+    budget.check()
     if not (hamiltonian.size and np.isfinite(hamiltonian).all()):
         return None
     n = len(hamiltonian) // 2
@@ -83,9 +85,10 @@ class Game:
         self.S = system.C.T.dot(direct)
         self.R = direct.T.dot(direct) + np.diag(offsets)
 
-    def subspace(self) -> Subspace | None:
+    def subspace(self, budget: Budget) -> Subspace | None:
         try:
-            return stable_subspace(*(self._sampled() if self.discrete else self._continuous()))
+            hamiltonian, terms = self._sampled() if self.discrete else self._continuous()
+            return stable_subspace(hamiltonian, budget, terms)
         except np.linalg.LinAlgError:
             return None
 

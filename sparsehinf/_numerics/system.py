@@ -45,6 +45,10 @@ class System:
     def gain_shape(self) -> tuple[int, int]:
         return self.B.shape[1], self.Cy.shape[0]
 
+    @property
+    def is_state_feedback(self) -> bool:
+        return np.array_equal(self.Cy, np.eye(self.nstates)) and not self.Dyd.any()
+
     @cached_property
     def speeds(self) -> Array:
         """How much a unit of each gain changes A; never quite zero."""
@@ -52,12 +56,12 @@ class System:
 
     def close(self, K: Array) -> Loop:
         """Return the loop from d to z under u = +K y."""
-        KC, KD = K @ self.Cy, K @ self.Dyd
+        KC, KD = K.dot(self.Cy), K.dot(self.Dyd)
         return Loop(
-            self.A + self.B @ KC,
-            self.G + self.B @ KD,
-            self.C + self.D @ KC,
-            self.H + self.D @ KD,
+            self.A + self.B.dot(KC),
+            self.G + self.B.dot(KD),
+            self.C + self.D.dot(KC),
+            self.H + self.D.dot(KD),
             self.discrete,
         )
 

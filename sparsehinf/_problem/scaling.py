@@ -6,13 +6,15 @@ of row and column norms, which is blind to negligible entries, then does the rea
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import coo_array
 
 from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem.case import Case
+from sparsehinf._problem.problem import Problem
 
 _SWEEPS = 60
 # An entry this many nepers below the fit has half a vote; round-off lies some 30 below.
@@ -51,7 +53,7 @@ def equilibrate(system: System) -> Scaling:
         x, u, y, d, z, rate = _units(system)
         per_time = (rate * x)[:, None]
         Cy = system.Cy * x / y[:, None]
-        if np.array_equal(system.Cy, np.eye(len(x))) and not system.Dyd.any():
+        if system.is_state_feedback:
             y, Cy = x, np.eye(len(x))
         scaled = System(
             system.A * (x / x[:, None]) / rate,
@@ -68,6 +70,34 @@ def equilibrate(system: System) -> Scaling:
     factors = np.concatenate([x * x, scaling.gain.ravel(), [scaling.gamma, rate, scaling.storage]])
     representable = np.all((factors > 1e-290) & (factors < 1e290))
     return scaling if representable else Scaling.identity(system)
+
+
+def scaled_problem(problem: Problem, scaling: Scaling) -> Problem:
+    """Restate a problem in the units of its first plant. The objective keeps its values."""
+    cases = tuple(
+        replace(case, system=scaling.system)
+        if case.system is problem.system
+        else _aligned(case, scaling)
+        for case in problem.cases
+    )
+    return replace(
+        problem,
+        cases=cases,
+        structure=problem.structure.scaled(scaling.gain),
+        gamma_weight=problem.gamma_weight * scaling.gamma,
+        gamma_bound=problem.gamma_bound / scaling.gamma,
+        decay=problem.decay / scaling.rate,
+    )
+
+
+def _aligned(case: Case, shared: Scaling) -> Case:
+    """Give another plant its own units of x, d and z, but the shared ones of K, γ and time."""
+    own = equilibrate(case.system)
+    s, speed, ratio = own.system, own.rate / shared.rate, shared.gain / own.gain
+    u, y = ratio[:, 0], ratio[:1].T / ratio[0, 0]
+    A, B, G = speed * s.A, speed * s.B * u, speed * s.G
+    system = replace(s, A=A, B=B, G=G, D=s.D * u, Cy=y * s.Cy, Dyd=y * s.Dyd)
+    return replace(case, system=system, weight=case.weight * own.gamma / shared.gamma)
 
 
 def _units(system: System) -> tuple[Array, Array, Array, float, float, float]:

@@ -1,22 +1,23 @@
-"""One descent of the direct method: BFGS on the gains and the level, inside the barriers."""
+"""One descent of the direct method: BFGS on θ and the level, inside every case's barriers."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._numerics.barrier import bilinear_pole, norm_barrier, stability_barrier
-from sparsehinf._numerics.clock import checkpoint
-from sparsehinf._numerics.curvature import Curvature, Guess
+from sparsehinf._methods.direct.hessian import Factor, guessed_hessian
+from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, norm_barrier, stability_barrier
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.quasi_newton import Minimiser, Penalty
 from sparsehinf._numerics.system import Array, growth_rate
 from sparsehinf._problem.problem import Problem
 
 # These hold for an equilibrated plant, whose entries are about 1.
 # Once a gain outweighs A, multiplying it by e must lower the objective by this share.
-GAIN_PRICE = 2e-4
+_GAIN_PRICE = 2e-4
 # Likewise for moving a pole e times nearer the edge, which it never passes.
 _POLE_PRICE = 1e-5
 _POLE_MARGIN = 1e-8
@@ -26,173 +27,160 @@ NEGLIGIBLE_GAMMA = 1e-8
 _NEARLY_FREED = 0.9
 
 
-@dataclass
-class Effort:
-    """Counts evaluations. Budgets in this unit, unlike seconds, keep a run repeatable."""
-
-    spent: int = 0
-
-
 @dataclass(frozen=True, eq=False)
-class State:
-    """A stabilising gain and a level above its norm, with what the last descent learnt.
+class Descent:
+    """A stabilising gain and a level above its norm, with what BFGS has learnt on the way.
 
-    ``p`` is the parameter of the bilinear map, and ``decay`` the rate that the poles keep.
+    For each case, ``anchors`` has the parameter of the bilinear map and the decay rate that the
+    poles keep. Work is counted in ``evaluations``, which unlike seconds keep a run repeatable.
     """
 
     K: Array
     level: float
-    p: float = 1.0
-    decay: float = 0.0
-    effort: Effort = field(default_factory=Effort)
+    anchors: tuple[tuple[float, float], ...] = ()
+    evaluations: int = 0
     curvature: Curvature | None = None
     value: float = math.inf
     barrier: float = math.inf
-    gradient: Array | None = None
-    guess: Guess | None = None
     settled: bool = False
 
-    def mu(self, gap: float) -> float:
-        """Return the barrier weight that leaves a relative gap of about this size."""
-        return gap / max(self.barrier, 3.0)
 
-
-def anchored(problem: Problem, state: State) -> State:
-    """Fit the bilinear map and the pole margin to the state's closed loop."""
-    A, discrete = problem.system.close(state.K).A, problem.system.discrete
-    margin = max(_POLE_MARGIN, 1e-11 * float(np.linalg.norm(A)))
-    decay = max(problem.decay, min(margin, -0.9 * growth_rate(A, discrete)))
-    return replace(state, p=1.0 if discrete else bilinear_pole(A), decay=decay)
-
-
-def inside(problem: Problem, state: State, levels: list[float]) -> State | None:
-    """Return the state at the first of the levels that lies above its norm."""
-    loop = problem.system.close(state.K)
-    state.effort.spent += 1
-    if stability_barrier(problem.system, loop.A, state.decay, state.p) is None:
-        return None
+def anchored(
+    problem: Problem, descent: Descent, levels: list[float], budget: Budget
+) -> Descent | None:
+    """Fit the anchors to the closed loops, and take the first of the levels above the norm."""
+    anchors = []
+    for case in problem.cases:
+        A, discrete = case.close(descent.K).A, case.system.discrete
+        margin = max(_POLE_MARGIN, 1e-11 * float(np.linalg.norm(A)))
+        decay = max(problem.decay, min(margin, -0.9 * growth_rate(A, discrete)))
+        anchors.append((1.0 if discrete else bilinear_pole(A), decay))
+    descent = replace(descent, anchors=tuple(anchors))
     for level in levels:
-        checkpoint()
-        if found := norm_barrier(problem.system, loop, level, state.p):
-            return replace(state, level=level, barrier=found[0])
+        budget.check()
+        if found := _barriers(problem, descent, descent.K, level):
+            return replace(descent, level=level, barrier=sum(norm[0] for norm, _ in found))
     return None
 
 
+def _barriers(
+    problem: Problem, descent: Descent, K: Array, level: float
+) -> list[tuple[Evaluation, Evaluation]] | None:
+    """Return each case's barriers for the norm and for the poles, or None outside any."""
+    found = []
+    for case, (p, decay) in zip(problem.cases, descent.anchors, strict=True):
+        loop = case.close(K)
+        poles = stability_barrier(case.system, loop.A, decay, p)
+        norm = norm_barrier(case.system, loop, level / case.weight, p) if poles else None
+        if poles is None or norm is None:
+            return None
+        found.append((norm, poles))
+    return found
+
+
 class _Sample(NamedTuple):
+    """The merit's derivatives at a point. ``factors`` and ``stiffness`` suggest its Hessian."""
+
     K: Array
     level: float
     barrier: float
-    gradient: Array
+    by_K: Array
     by_level: float
-    guess: Callable[[], Guess]
+    stiffness: Array
+    factors: Callable[[], list[Factor]]
 
 
 class _Merit:
     """The smooth part of the objective, relative to its size, plus barriers and prices."""
 
-    def __init__(self, problem: Problem, state: State, mu: float, gain_price: float) -> None:
-        self.problem, self.state, self.mu = problem, state, mu
-        self.size = problem.objective(state.K, state.level) or 1.0
+    def __init__(self, problem: Problem, descent: Descent, mu: float) -> None:
+        self.problem, self.descent, self.mu = problem, descent, mu
+        self.size = problem.objective(descent.K, descent.level) or 1.0
         self.pole_price = max(0.1 * mu, _POLE_PRICE)
-        self.gain_price = max(0.1 * mu, gain_price)
-        self.squares = problem.system.speeds**2
+        self.gain_price = max(0.1 * mu, _GAIN_PRICE)
+        self.squares = problem.speeds**2
 
     def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Sample]] | None:
-        system, state = self.problem.system, self.state
-        loop = system.close(K)
-        poles = stability_barrier(system, loop.A, state.decay, state.p)
-        norm = norm_barrier(system, loop, level, state.p) if poles else None
-        if poles is None or norm is None:
+        problem, mu, pole_price = self.problem, self.mu, self.pole_price
+        barriers = _barriers(problem, self.descent, K, level)
+        if barriers is None:
             return None
-        if self.problem.penalty_weight:
-            performance = by_level = self.problem.gamma_weight * level / self.size
+        if problem.penalty_weight:
+            value = slope = problem.gamma_weight * level / self.size
         else:
-            performance = math.log(level + NEGLIGIBLE_GAMMA)
-            by_level = level / (level + NEGLIGIBLE_GAMMA)
-        speed_squared = np.vdot(self.squares * K, K)
-        value = performance + self.mu * norm[0] + self.pole_price * poles[0]
+            value, slope = math.log(level + NEGLIGIBLE_GAMMA), level / (level + NEGLIGIBLE_GAMMA)
+        for norm, poles in barriers:
+            value = value + mu * norm[0] + pole_price * poles[0]
+        speed_squared = float(np.vdot(self.squares * K, K))
         value += (self.gain_price * math.log1p(speed_squared) + speed_squared / TOP_SPEED**2) / 2
 
         def sample() -> _Sample:
-            of_norm, of_poles = norm[1](), poles[1]()
-            mu = self.mu
             stiffness = self.squares * (self.gain_price / (1 + speed_squared) + TOP_SPEED**-2)
+            by_K, by_level, barrier, terms = stiffness * K, slope, 0.0, []
+            for case, (norm, poles) in zip(problem.cases, barriers, strict=True):
+                of_norm, of_poles, multiplier = norm[1](), poles[1](), case.multiplier
+                by_K += mu * multiplier * of_norm.K + pole_price * multiplier * of_poles.K
+                by_level, barrier = by_level + mu * of_norm.level, barrier + norm[0]
+                terms += [(mu, of_norm, multiplier), (pole_price, of_poles, multiplier)]
 
-            def guess() -> Guess:
-                factors = [(mu * U, V) for U, V in of_norm.factors()]
-                factors += [(self.pole_price * U, V) for U, V in of_poles.factors()]
-                return Guess(factors, stiffness, 1 / (mu * max(norm[0], 3)))
+            def factors() -> list[Factor]:
+                return [(price * U, V, m) for price, of, m in terms for U, V in of.factors()]
 
-            by_K = mu * of_norm.K + self.pole_price * of_poles.K + stiffness * K
-            return _Sample(K, level, norm[0], by_K, by_level + mu * of_norm.level, guess)
+            return _Sample(K, level, barrier, by_K, by_level, stiffness, factors)
 
         return value, sample
 
 
 def descend(
-    problem: Problem,
-    state: State,
-    mu: float,
-    *,
-    budget: int,
-    tol: float,
-    patience: int = 3,
-    enough: float = 0.0,
-    gain_price: float = GAIN_PRICE,
-) -> State:
-    """Minimise the merit with barrier weight ``mu``, or until the level is below ``enough``."""
-    checkpoint()
-    merit = _Merit(problem, state, mu, gain_price)
-    first = merit(state.K, state.level)
+    problem: Problem, descent: Descent, gap: float, evaluations: int, budget: Budget
+) -> Descent:
+    """Minimise the merit, under a barrier weight that leaves a relative gap of about ``gap``."""
+    budget.check()
+    mu, tol = gap / max(descent.barrier, 3.0), gap * 0.003
+    merit = _Merit(problem, descent, mu)
+    first = merit(descent.K, descent.level)
     start = None if first is None else first[1]()
-    if first is None or start is None or not np.isfinite(start.gradient).all():
-        state.effort.spent += 1
-        return replace(state, value=math.inf, settled=True)
-    weights = problem.weights * (problem.penalty_weight / merit.size)
-    index = _working_set(problem, weights, start)
-    x0, latest = np.append(state.K.flat[index], math.log(state.level)), start
+    if first is None or start is None or not np.isfinite(start.by_K).all():
+        return replace(descent, evaluations=descent.evaluations + 1, value=math.inf, settled=True)
+    price, theta = problem.penalty_weight / merit.size, problem.structure.parameters(descent.K)
+    free = _working_set(problem, price, theta, start)
+    moving = problem.structure.restricted(free)
+    x0, latest = np.append(theta[free], math.log(descent.level)), start
 
     def function(x: Array) -> tuple[float, Callable[[], Array]] | None:
-        K = np.zeros_like(state.K)
-        K.flat[index] = x[:-1]
         level = min(math.exp(x[-1]), problem.gamma_bound)
-        found = (first[0], lambda: start) if x is x0 else merit(K, level)
+        found = (first[0], lambda: start) if x is x0 else merit(moving.gain(x[:-1]), level)
         if found is None:
             return None
 
         def gradient() -> Array:
             nonlocal latest
-            sample = found[1]()
-            values = np.append(sample.gradient.flat[index], sample.by_level)
+            sample, values = found[1](), np.empty(len(x))
+            values[:-1], values[-1] = moving.pulled_back(sample.by_K), sample.by_level
             # The minimiser moves to every point whose gradient it can use.
             latest = sample if np.isfinite(values).all() else latest
             return values
 
         return found[0], gradient
 
-    limit, ceiling = problem.limit.flat[index], min(math.log(problem.gamma_bound), x0[-1] + 50)
-    minimiser = Minimiser(function, np.append(-limit, x0[-1] - 50), np.append(limit, ceiling))
+    lower = np.append(moving.lower, x0[-1] - 50)
+    upper = np.append(moving.upper, min(math.log(problem.gamma_bound), x0[-1] + 50))
+    minimiser = Minimiser(function, lower, upper, budget)
     if problem.penalty_weight:
-        groups = np.append(problem.groups.flat[index], 0)
-        minimiser.penalty = Penalty(np.append(weights.flat[index], 0), groups)
-    ids = np.append(index, state.K.size)
-    dense = len(ids) <= max(300, 5 * problem.system.nstates)
-    end = minimiser.run(
-        x0,
-        (state.curvature.on if state.curvature else Curvature.guessed)(ids, start.guess(), dense),
-        budget=budget,
-        tol=tol,
-        patience=patience,
-        good_enough=lambda x: math.exp(x[-1]) < enough,
-    )
-    state.effort.spent += minimiser.evaluations
+        weights = np.append(price * moving.weights, 0)
+        minimiser.penalty = Penalty(weights, np.append(moving.links, 0))
+    ids, most = np.flatnonzero(np.append(free, True)), max(300, 5 * problem.system.nstates)
+    last = 1 / (mu * max(start.barrier, 3))
+    guess = guessed_hessian(moving, ids, start.factors(), start.stiffness, last, most)
+    curvature = descent.curvature.on(guess) if descent.curvature else Curvature.guessed(guess)
+    patience = min(max(int(np.count_nonzero(theta)), 4), 10)
+    end = minimiser.run(x0, curvature, evaluations=evaluations, tol=tol, patience=patience)
     return replace(
-        state,
+        descent,
         K=latest.K,
         level=latest.level,
         barrier=latest.barrier,
-        gradient=latest.gradient,
-        guess=latest.guess(),
+        evaluations=descent.evaluations + minimiser.evaluations,
         curvature=end.curvature,
         value=end.value,
         # Zeros left out of the working set may have become worth moving in the meantime.
@@ -200,11 +188,11 @@ def descend(
     )
 
 
-def _working_set(problem: Problem, weights: Array, start: _Sample) -> Array:
-    """Return the gains to move: all in the pattern but the zeros that the penalty holds firmly."""
-    free = (problem.pattern & (problem.limit > 0)).ravel()
-    if problem.penalty_weight:
-        penalty, K = Penalty(weights.ravel(), problem.groups.ravel()), start.K.ravel()
-        pull = start.gradient.ravel() * free / _NEARLY_FREED
-        free &= ~(penalty.at_zero(K) & (penalty.steepest(K, pull) == 0))
-    return np.flatnonzero(free)
+def _working_set(problem: Problem, price: float, theta: Array, start: _Sample) -> Array:
+    """Mark the θᵢ to move: all but the zeros that the penalty holds firmly."""
+    structure = problem.structure
+    if not (price and len(structure)):
+        return np.ones(len(structure), bool)
+    penalty = Penalty(price * structure.weights, structure.links)
+    pull = structure.pulled_back(start.by_K) / _NEARLY_FREED
+    return ~(penalty.at_zero(theta) & (penalty.steepest(theta, pull) == 0))

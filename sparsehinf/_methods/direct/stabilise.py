@@ -1,4 +1,4 @@
-"""Find a stabilising gain in the pattern, by raising a smoothed decay rate.
+"""Find a stabilising gain in the structure, by raising a smoothed decay rate.
 
 For a weight μ, the maximum of δ − μ·log tr L(K, δ) over δ lies just below the loop's true
 decay rate, and is smooth where poles cross or merge. μ shrinks until the loop is stable.
@@ -9,86 +9,83 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sparsehinf._numerics.barrier import bilinear_pole, stability_barrier
-from sparsehinf._numerics.clock import checkpoint
-from sparsehinf._numerics.curvature import Curvature, Guess
+from sparsehinf._methods.direct.hessian import guessed_hessian
+from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.quasi_newton import Minimiser
-from sparsehinf._numerics.system import Array, growth_rate
+from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
 _STAGES = 12
 _SHRINK = 4.0
 _EVALUATIONS_A_STAGE = 150
 _GAIN_PRICE = 0.03
-# Relative to the loop's entries, poles this near the edge are stable only by round-off.
-ROUND_OFF = 1e-12
 
 
-def spare_decay(problem: Problem, K: Array) -> float:
-    """Return how much faster than required the slowest mode decays; positive is safe."""
-    A = problem.system.close(K).A
-    if not np.isfinite(A).all():
-        return -math.inf
-    required = problem.decay * (1 + 1e-9) + ROUND_OFF * max(float(np.abs(A).max()), 10.0)
-    return -growth_rate(A, problem.system.discrete) - required
-
-
-def stabilised(problem: Problem, K: Array) -> Array | None:
+def stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
     """Move K until every mode decays fast enough, or return None if that stalls."""
-    spare = spare_decay(problem, K)
+    spare = problem.spare_decay(K)
     if spare == -math.inf:
         return None
     mu = max(-0.3 * spare, 0.03)
     for _ in range(_STAGES):
         if spare > 0:
             break
-        K = _faster(problem, K, problem.decay + spare - mu, mu)
-        before, spare = spare, spare_decay(problem, K)
+        K = _faster(problem, K, problem.decay + spare - mu, mu, budget)
+        before, spare = spare, problem.spare_decay(K)
         if -spare > 100 * max(mu, spare - before):
             break
         mu /= _SHRINK
     return K if spare > 0 else None
 
 
-def _faster(problem: Problem, K: Array, decay: float, mu: float) -> Array:
-    checkpoint()
-    system, index = problem.system, np.flatnonzero(problem.pattern)
-    A = system.close(K).A
-    p = 1.0 if system.discrete else bilinear_pole(A + decay * np.eye(len(A)))
-    first = stability_barrier(system, A, decay, p)
-    if first is None or not len(index):
-        return K
+def _faster(problem: Problem, K: Array, decay: float, mu: float, budget: Budget) -> Array:
+    budget.check()
+    cases, structure, squares = problem.cases, problem.structure, problem.speeds**2
+    shifted = [case.close(K).A + decay * np.eye(case.system.nstates) for case in cases]
+    poles = [1.0 if problem.system.discrete else bilinear_pole(A) for A in shifted]
 
-    def gain(x: Array) -> Array:
-        K = np.zeros(system.gain_shape)
-        K.flat[index] = x[:-1]
-        return K
+    def barriers(K: Array, decay: float) -> list[tuple[Evaluation, Array | float]]:
+        """Return each case's barrier and multiplier, or nothing if a mode outlasts ``decay``."""
+        found = []
+        for case, p in zip(cases, poles, strict=True):
+            if (barrier := stability_barrier(case.system, case.close(K).A, decay, p)) is None:
+                return []
+            found.append((barrier, case.multiplier))
+        return found
 
     def function(x: Array) -> tuple[float, Callable[[], Array]] | None:
-        found = stability_barrier(system, system.close(gain(x)).A, x[-1], p)
-        if found is None:
+        K = structure.gain(x[:-1])
+        if not (found := barriers(K, x[-1])):
             return None
-        weighted = system.speeds.flat[index] ** 2 * x[:-1]
-        size = 1 + weighted.dot(x[:-1])
+        weighted = squares * K
+        size = 1 + np.vdot(weighted, K)
 
         def gradient() -> Array:
-            slopes = found[1]()
-            by_K = slopes.K.flat[index] + 2 * _GAIN_PRICE * weighted / size
-            return np.append(by_K, slopes.level - 1 / mu)
+            by_K, by_decay = 2 * _GAIN_PRICE * weighted / size, -1 / mu
+            for barrier, multiplier in found:
+                slopes = barrier[1]()
+                by_K, by_decay = by_K + multiplier * slopes.K, by_decay + slopes.level
+            return np.append(structure.pulled_back(by_K), by_decay)
 
-        return found[0] + _GAIN_PRICE * math.log(size) - x[-1] / mu, gradient
+        value = sum(barrier[0] for barrier, _ in found)
+        return value + _GAIN_PRICE * math.log(size) - x[-1] / mu, gradient
 
-    limit, wanted = problem.limit.flat[index], 1.05 * problem.decay + 1e-3
-    ids = np.append(index, K.size)
-    ridge = _GAIN_PRICE * system.speeds**2 / (1 + np.square(system.speeds * K).sum())
-    guess = Guess(first[1]().factors(), ridge, mu**-2)
-    minimiser = Minimiser(function, np.append(-limit, -np.inf), np.append(limit, 2 * wanted))
-    end = minimiser.run(
-        np.append(K.flat[index], decay),
-        Curvature.guessed(ids, guess, dense=len(ids) <= 500),
-        budget=_EVALUATIONS_A_STAGE,
+    first = barriers(K, decay)
+    if not (first and len(structure)):
+        return K
+    factors = [(U, V, m) for barrier, m in first for U, V in barrier[1]().factors()]
+    ridge = _GAIN_PRICE * squares / (1 + np.square(problem.speeds * K).sum())
+    guess = guessed_hessian(structure, np.arange(len(structure) + 1), factors, ridge, mu**-2, 500)
+    wanted = 1.05 * problem.decay + 1e-3
+    lower, upper = np.append(structure.lower, -np.inf), np.append(structure.upper, 2 * wanted)
+    end = Minimiser(function, lower, upper, budget).run(
+        np.append(structure.parameters(K), decay),
+        Curvature.guessed(guess),
+        evaluations=_EVALUATIONS_A_STAGE,
         tol=0.01,
         patience=8,
         good_enough=lambda x: x[-1] > wanted,
     )
-    return gain(end.x)
+    return structure.gain(end.x[:-1])

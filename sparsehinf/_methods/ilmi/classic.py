@@ -1,27 +1,21 @@
 """Algorithms 1 to 3 of Yang et al., as printed."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods.ilmi.ferrante import is_state_feedback, structured_lmi
+from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.inequalities import at_least, at_level, centralised, printed_step
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._methods.ilmi.steps import (
-    Trial,
-    first_storage,
-    gain_change,
-    gamma_is_free,
-    judge,
-    take_step,
-)
-from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Point, Problem
+from sparsehinf._methods.ilmi.steps import gain_change, judge, take_step
+from sparsehinf._methods.method import Iterate, Method
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._problem.problem import Problem
 from sparsehinf._problem.scaling import equilibrate
 
-_EPSILON = 1e-3
 _ACCURACY = 1e-8
 _UNBOUNDED = 1e6
 _START_ACCURACY = 1e-5
@@ -30,103 +24,93 @@ _MAX_HIDDEN_STEPS = 50
 _MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
-class Classic:
-    """The printed iteration: the whole product P(A + BK) bounded, and unit proximal terms."""
+def refuse_uncovered(problem: Problem) -> None:
+    if problem.system.discrete or problem.decay:
+        what = "discrete time" if problem.system.discrete else "a decay rate"
+        raise ValueError(
+            f'method="classic" is the paper\'s algorithm, which does not cover {what}. '
+            'Use method="ilmi" or method="direct".'
+        )
 
-    def __init__(self, problem: Problem, solver: str | None, tol: float | None) -> None:
-        if problem.system.discrete or problem.decay:
-            what = "discrete time" if problem.system.discrete else "a decay rate"
-            raise ValueError(
-                f'method="classic" is the paper\'s algorithm, which does not cover {what}. '
-                'Use method="ilmi" or method="direct".'
-            )
-        self.problem, self.solver = problem, solver
-        self.tol = _EPSILON if tol is None else tol
-        self._settled = False
 
-    def printed_start(self) -> Point | None:
+@dataclass(frozen=True)
+class Classic(Method):
+    """The printed iteration: the whole product P(A + BK) bounded, and unit proximal terms.
+
+    Those terms and the stopping rule hold in the user's units. An iterate's state tells
+    whether the rule was met.
+    """
+
+    solver: str | None = None
+    tol: float = Method.tol
+
+    name = "classic"
+
+    def printed_start(self, problem: Problem, budget: Budget) -> Iterate | None:
         """Return the centralised optimum or, under a pattern, the solution of Ferrante's LMI."""
-        problem = self.problem
-        if not is_state_feedback(problem.system):
+        if not problem.system.is_state_feedback:
             return None
         if problem.pattern.all():
-            point = self._centralised()
+            first = self._centralised(problem, budget)
         else:
-            design = structured_lmi(problem.system, problem.pattern, None, None, self.solver)
-            point = None if design is None else Point(design.K, "classic", design.P, design.level)
-        if point is None or (np.abs(point.K) > problem.limit).any():
+            found = structured_lmi(problem.system, problem.pattern, None, None, self.solver, budget)
+            first = None if found is None else Iterate(found.K, found.P, found.level)
+        if first is None or (np.abs(first.K) > problem.limit).any():
             return None
         # Where the optimum needs unbounded gain, no step can be computed from it.
-        if np.abs(point.K / equilibrate(problem.system).gain).max(initial=0) > _UNBOUNDED:
+        if np.abs(first.K / equilibrate(problem.system).gain).max(initial=0) > _UNBOUNDED:
             return None
-        feasible = point.level <= problem.gamma_bound and judge(problem, point.K)[1] < math.inf
-        return point if feasible else None
+        feasible = first.level <= problem.gamma_bound
+        return first if feasible and judge(problem, first.K, budget)[1] < math.inf else None
 
-    def _centralised(self) -> Point | None:
-        system = self.problem.system
-        X, Y = Variable.symmetric_matrix(system.nstates), Variable(self.problem.pattern)
-        program = Program([centralised(system, X, Y), at_least(0.0, X)], level_cost=1.0)
-        solution = solve(program, self.solver, accuracy=_START_ACCURACY, reach=10.0)
+    def _centralised(self, problem: Problem, budget: Budget) -> Iterate | None:
+        X, Y = Variable.symmetric_matrix(problem.system.nstates), Variable(problem.pattern)
+        program = Program([centralised(problem.system, X, Y), at_least(0.0, X)], level_cost=1.0)
+        solution = solve(program, self.solver, budget, accuracy=_START_ACCURACY, reach=10.0)
         if not (solution.found and np.linalg.eigvalsh(solution.values[X])[0] > 0):
             return None
         P = np.linalg.inv(solution.values[X])
-        return Point(solution.values[Y] @ P, "classic", (P + P.T) / 2, solution.level)
+        return Iterate(solution.values[Y] @ P, (P + P.T) / 2, solution.level)
 
-    def start(self, K: Array) -> Point:
-        return Point(K, "classic", *first_storage(self.problem, K, judge(self.problem, K)[0]))
-
-    def step(self, point: Point) -> Point:
+    def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         """Take a printed step, or several while the level falls but the true objective does not."""
-        to_beat, centre = judge(self.problem, point.K)[1], point
+        to_beat, centre = judge(problem, iterate.K, budget)[1], iterate
         for _ in range(_MAX_HIDDEN_STEPS):
             previous = centre
-            centre, objective = self._printed_step(previous, to_beat)
-            self._settled = self._is_short(previous, centre)
+            centre, objective = self._printed_step(problem, previous, to_beat, budget)
+            settled = super().converged(problem, previous, centre)
             if objective <= to_beat:
-                return centre
-            if self._settled or not gamma_is_free(self.problem):
-                self._settled = True
-                return point
+                return replace(centre, state=settled)
+            if settled or not problem.gamma_is_free:
+                return replace(iterate, state=True)
         raise NumericalTrouble("the steps lower the bound on γ, but not γ itself")
 
-    def converged(self, previous: Point, point: Point) -> bool:
-        return self._settled
+    def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
+        return iterate.state
 
-    def _is_short(self, previous: Point, point: Point) -> bool:
-        if point.P is None or previous.P is None:
-            return False
-        changes = point.K - previous.K, point.P - previous.P
-        return all(np.linalg.norm(change) < self.tol for change in changes)
-
-    def _printed_step(self, point: Point, to_beat: float) -> tuple[Point, float]:
-        if point.P is None:
+    def _printed_step(
+        self, problem: Problem, centre: Iterate, to_beat: float, budget: Budget
+    ) -> tuple[Iterate, float]:
+        K, P, level = centre.K, centre.P, centre.level
+        if P is None:
             raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
+        dK = gain_change(problem, K, problem.pattern, 1.0, 1.0)
+        dP = Variable.symmetric_matrix(len(P), 1.0)
+        inequality = printed_step(problem.system, K, P, level, dK, dP)
+        scale = problem.objective(K, level) or 1.0
         # Solvers meet the bound only to their tolerance, so it is tightened until it holds.
         for margin in _MARGINS:
-            trial, reached = self._solve(point.K, point.P, point.level, margin, to_beat)
-            if trial is None or reached is None:
+            ceiling = problem.gamma_bound * (1 - margin) - level
+            lemma = inequality if problem.gamma_is_free else at_level(inequality, ceiling)
+            program = Program([lemma, at_least(0.0, dP, P)], problem.gamma_weight, ceiling)
+            trial = take_step(
+                problem, program, K, dK, self.solver, budget,
+                accuracy=_ACCURACY, scale=scale, reach=0.01, to_beat=to_beat,
+            )  # fmt: skip
+            if trial is None:
                 break
             if trial.objective < math.inf:
+                change = trial.solution.level if program.has_level else ceiling
+                reached = Iterate(trial.K, P + trial.solution.values[dP], level + change)
                 return reached, trial.objective
         raise NumericalTrouble("the step's SDP gave no gain that meets the constraints")
-
-    def _solve(
-        self, K: Array, P: Array, level: float, margin: float, to_beat: float
-    ) -> tuple[Trial | None, Point | None]:
-        problem = self.problem
-        dK = gain_change(problem, K, problem.pattern & (problem.limit > 0), 1.0, 1.0)
-        dP = Variable.symmetric_matrix(len(P), 1.0)
-        ceiling = problem.gamma_bound * (1 - margin) - level
-        inequality = printed_step(problem.system, K, P, level, dK, dP)
-        if not gamma_is_free(problem):
-            inequality = at_level(inequality, ceiling)
-        program = Program([inequality, at_least(0.0, dP, P)], problem.gamma_weight, ceiling)
-        scale = problem.objective(K, level) or 1.0
-        trial = take_step(
-            problem, program, K, dK, self.solver,
-            accuracy=_ACCURACY, scale=scale, reach=0.01, to_beat=to_beat,
-        )  # fmt: skip
-        if trial is None:
-            return None, None
-        change = trial.solution.level if program.has_level else ceiling
-        return trial, Point(trial.K, "classic", P + trial.solution.values[dP], level + change)

@@ -9,7 +9,7 @@ import numpy as np
 from sparsehinf._methods.ilmi.inequalities import at_least, bounded_below, dilated
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._numerics.clock import OutOfTime
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.scaling import Scaling, equilibrate
@@ -40,9 +40,10 @@ def structured_lmi(
     alpha: float | None,
     lmi_bound: float | None,
     solver: str | None,
+    budget: Budget = UNLIMITED,
 ) -> StructuredDesign | None:
     """Minimise the LMI's level, over α too if that is None. None means that it has no solution."""
-    if system.discrete or not is_state_feedback(system):
+    if system.discrete or not system.is_state_feedback:
         raise ValueError(
             "The convex structured LMI covers continuous-time state feedback only. "
             "Use Structured(plant, pattern) for this plant."
@@ -50,9 +51,9 @@ def structured_lmi(
     # The bound is stated in the user's units. Without it, the LMI is the same in all units.
     units = equilibrate(system) if lmi_bound is None else Scaling.identity(system)
     if alpha is None:
-        design = _search(units.system, pattern, lmi_bound, solver)
+        design = _search(units.system, pattern, lmi_bound, solver, budget)
     else:
-        design = _design(units.system, pattern, alpha * units.rate, lmi_bound, solver)
+        design = _design(units.system, pattern, alpha * units.rate, lmi_bound, solver, budget)
     if design is None:
         return None
     K, P, level = design.K * units.gain, units.P_to_user(design.P), design.level * units.gamma
@@ -60,7 +61,7 @@ def structured_lmi(
 
 
 def _search(
-    system: System, pattern: Array, lmi_bound: float | None, solver: str | None
+    system: System, pattern: Array, lmi_bound: float | None, solver: str | None, budget: Budget
 ) -> StructuredDesign | None:
     """Scan α on a logarithmic grid, then close in on the best by golden sections."""
     designs: dict[float, StructuredDesign | None] = {}
@@ -68,7 +69,9 @@ def _search(
 
     def level(power: float) -> float:
         if power not in designs:
-            designs[power] = _design(system, pattern, time_scale * 10**power, lmi_bound, solver)
+            designs[power] = _design(
+                system, pattern, time_scale * 10**power, lmi_bound, solver, budget
+            )
         design = designs[power]
         return math.inf if design is None else design.level
 
@@ -87,17 +90,18 @@ def _search(
     return designs[min(designs, key=level)]
 
 
-def is_state_feedback(system: System) -> bool:
-    return np.array_equal(system.Cy, np.eye(system.nstates)) and not system.Dyd.any()
-
-
 def multiplier_pattern(pattern: Array) -> Array:
     """Return the X that keep K X in the pattern: column i must lie within column j."""
     return pattern.T.astype(int) @ ~pattern == 0
 
 
 def _design(
-    system: System, pattern: Array, alpha: float, lmi_bound: float | None, solver: str | None
+    system: System,
+    pattern: Array,
+    alpha: float,
+    lmi_bound: float | None,
+    solver: str | None,
+    budget: Budget,
 ) -> StructuredDesign | None:
     tether = _TETHER if lmi_bound is None else 0.0
     P = Variable.symmetric_matrix(system.nstates, tether)
@@ -105,14 +109,13 @@ def _design(
     inequalities = [dilated(system, alpha, P, X, R), at_least(_FLOOR, P)]
     if lmi_bound is not None:
         inequalities.append(bounded_below(inequalities[0], lmi_bound))
-    solution = solve(
-        Program(inequalities, level_cost=1.0), solver, accuracy=1e-7, scale=1e-2, reach=1e3
-    )
+    program = Program(inequalities, level_cost=1.0)
+    solution = solve(program, solver, budget, accuracy=1e-7, scale=1e-2, reach=1e3)
     if not solution.found:
         return None
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         K = np.where(pattern, np.linalg.solve(solution.values[X].T, solution.values[R].T).T, 0.0)
-        if peak(system.close(K)).gamma <= solution.level * (1 + _SLACK):
+        if peak(system.close(K), budget).gamma <= solution.level * (1 + _SLACK):
             inverse = np.linalg.inv(solution.values[P])
             return StructuredDesign(K, (inverse + inverse.T) / 2, solution.level, alpha)
     return None

@@ -1,7 +1,7 @@
 """Iterated LMIs that bound only the bilinear term of the bounded real lemma."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +12,14 @@ from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, beyond, decay_matrix, undamped
 from sparsehinf._methods.ilmi.sdp.program import Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
-from sparsehinf._methods.ilmi.steps import (
-    Trial,
-    decays,
-    first_storage,
-    gain_change,
-    gamma_is_free,
-    judge,
-    take_step,
-)
+from sparsehinf._methods.ilmi.steps import Trial, decays, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
+from sparsehinf._methods.method import Iterate, Method, first_storage
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Point, Problem
+from sparsehinf._problem.problem import Problem
 
-_DEFAULT_TOL = 1e-5
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
 # A step is solved to this share of the last step's progress, within the two limits.
 _INEXACTNESS, _COARSEST, _FINEST = 1e-2, 1e-4, 1e-8
@@ -58,28 +51,50 @@ class _Anchor(NamedTuple):
     Q: Array | None = None
 
 
-class Ilmi:
+@dataclass(frozen=True)
+class Ilmi(Method):
     """The faster iteration, with a matrix weight, momentum and a working set of gains."""
 
-    def __init__(self, problem: Problem, solver: str | None, tol: float | None) -> None:
-        self.problem, self.solver = problem, solver
-        self.tol = _DEFAULT_TOL if tol is None else tol
+    solver: str | None = None
+    tol: float = 1e-5
 
-    def start(self, K: Array) -> Point:
-        self._K, self._gamma = K, judge(self.problem, K)[0]
+    name = "ilmi"
+    _equilibrated = True
+
+    def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
+        state = _State(problem, self, K, budget)
+        anchor = state.anchor
+        return (
+            Iterate(K, state=state) if anchor is None else Iterate(K, anchor.P, anchor.level, state)
+        )
+
+    def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        return iterate.state.advance(budget) or iterate
+
+    def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
+        return iterate.state.finished
+
+
+class _State:
+    """What one run has learnt. Its iterates share it, so only the latest can be stepped from."""
+
+    def __init__(self, problem: Problem, settings: Ilmi, K: Array, budget: Budget) -> None:
+        self.problem, self.solver, self.tol = problem, settings.solver, settings.tol
+        self._K, self._gamma, self._budget = K, problem.norm(K, budget), budget
         self._trend = Trend(self.tol, self.problem.gamma_weight * min(self._gamma, 1.0))
         self._trend.add(K, self.problem.objective(K, self._gamma))
-        self._anchor: _Anchor | None = None
-        self._margin, self._price, self._finished = 0.0, 1.0, False
+        self.anchor: _Anchor | None = None
+        self._margin, self._price, self.finished = 0.0, 1.0, False
         self._begin()
-        anchor = self._anchor
-        return Point(K, "ilmi") if anchor is None else Point(K, "ilmi", anchor.P, anchor.level)
 
-    def step(self, point: Point) -> Point:
-        movable = self.problem.pattern & (self.problem.limit > 0)
-        if self._trend.is_exhausted() or not (movable.any() and self.problem.system.nstates):
-            self._finished = True
-            return point
+    def advance(self, budget: Budget) -> Iterate | None:
+        """Take a step, and return the iterate if it is a better one."""
+        self._budget = budget
+        if self._trend.is_exhausted() or not (
+            self.problem.pattern.any() and self.problem.system.nstates
+        ):
+            self.finished = True
+            return None
         # A run that had already slowed to a halt has converged even if its restart fails.
         self._conclusive = self._trend.just_restarted
         better = self._improve()
@@ -87,15 +102,12 @@ class Ilmi:
             better = self._improve()
         if better is None and not self._conclusive:
             raise NumericalTrouble("the step's SDP gave no better gain that meets the constraints")
-        self._finished = (
+        self.finished = (
             better is None
             or self._trend.is_exhausted()
             or (self._trend.is_slow() and not self._restart())
         )
-        return better or point
-
-    def converged(self, previous: Point, point: Point) -> bool:
-        return self._finished
+        return better
 
     @property
     def _objective(self) -> float:
@@ -106,15 +118,15 @@ class Ilmi:
         self._behind: _Anchor | None = None
         self._weights: list[Array | None] = [None, None]
         self._promising, self._accuracy, self._streak = self.problem.pattern, _COARSEST, 0
-        P, level = first_storage(self.problem, self._K, self._gamma)
+        P, level = first_storage(self.problem, self._K, self._gamma, self._budget)
         if P is not None:
-            Q = self._anchor.Q if self._anchor else None
-            Q = None if Q is None else decay_matrix(self.problem, self._K, Q)
-            self._anchor = _Anchor(self._K, P, level, Q)
+            Q = self.anchor.Q if self.anchor else None
+            Q = None if Q is None else decay_matrix(self.problem, self._K, self._budget, Q)
+            self.anchor = _Anchor(self._K, P, level, Q)
 
     def _restart(self) -> bool:
         """Begin afresh if the steps have become short although the gain is not stationary."""
-        if kkt_residual(self.problem, self._K) < math.sqrt(self.tol):
+        if kkt_residual(self.problem, self._K, self._budget) < math.sqrt(self.tol):
             self._conclusive = True
             return False
         if not self._trend.restart_may_pay():
@@ -123,10 +135,10 @@ class Ilmi:
         self._begin()
         return True
 
-    def _improve(self) -> Point | None:
+    def _improve(self) -> Iterate | None:
         """Solve steps, with ever more care, until one lowers the true objective."""
         for _ in range(_MAX_ATTEMPTS):
-            anchor = self._anchor
+            anchor = self.anchor
             if anchor is None:
                 raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
             centre = self._extrapolated(anchor)
@@ -135,7 +147,7 @@ class Ilmi:
                 return self._accept(trial, reached)
             self._streak = 0
             if trial is not None and anchor.Q is None and not decays(self.problem, trial.K):
-                self._anchor = anchor._replace(Q=decay_matrix(self.problem, anchor.K))
+                self.anchor = anchor._replace(Q=decay_matrix(self.problem, anchor.K, self._budget))
             elif centre is anchor:
                 self._conclusive |= trial is not None and trial.conclusive
                 if not self._tighten(trial, reached):
@@ -165,7 +177,7 @@ class Ilmi:
         """Solve one step, in units in which the level and the objective are both 1."""
         problem, system, (K, P, level, Q) = self.problem, self.problem.system, centre
         unit = problem.objective(K, level) or self._objective
-        free = (self._promising | (K != 0)) & (problem.limit > 0)
+        free = self._promising | (K != 0)
         dK = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
         unit_norm = replace(system, C=system.C / level, D=system.D / level, H=system.H / level)
         frames = [Frame(unit_norm, K, P / level, self._weights[0], dK, _PROXIMAL_P)]
@@ -176,12 +188,12 @@ class Ilmi:
         # The margin leaves room to set the solver's near-zeros to zero.
         margin = self._margin + min(self._accuracy / self._price, _COARSEST)
         ceiling = min(problem.gamma_bound * (1 - margin) / level, 10.0) ** 2 - 1
-        if not gamma_is_free(problem):
+        if not problem.gamma_is_free:
             inequalities[0] = at_level(inequalities[0], ceiling)
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
         trial = take_step(
-            problem, program, K, dK, self.solver,
+            problem, program, K, dK, self.solver, self._budget,
             accuracy=self._accuracy, scale=1.0, reach=_REACH, to_beat=self._objective,
         )  # fmt: skip
         if trial is None:
@@ -199,29 +211,29 @@ class Ilmi:
         growth = math.sqrt(square)
         return trial, _Anchor(trial.K, matrices[0] * level / growth, level * growth, Q)
 
-    def _accept(self, trial: Trial, reached: _Anchor) -> Point:
+    def _accept(self, trial: Trial, reached: _Anchor) -> Iterate:
         problem = self.problem
         progress = 1 - trial.objective / self._objective
         self._accuracy = min(max(_INEXACTNESS * progress, _FINEST), _COARSEST)
         self._trend.add(trial.K, trial.objective)
         self._K, self._gamma = trial.K, trial.gamma
-        self._behind, self._anchor = self._anchor, reached
+        self._behind, self.anchor = self.anchor, reached
         self._streak += 1
         self._close_slack(max(progress, self.tol))
         self._margin /= 2
         wanted = (trial.pull > _PROMISING) | (problem.group_sums(np.abs(trial.K)) > 0)
         self._promising = problem.pattern & (wanted[problem.groups] | (problem.weights == 0))
-        return Point(trial.K, "ilmi", reached.P, reached.level)
+        return Iterate(trial.K, reached.P, reached.level, self)
 
     def _close_slack(self, slack: float) -> bool:
         """Take P from the Riccati equation if the level is more than ``slack`` above the norm."""
-        anchor, problem = self._anchor, self.problem
+        anchor, problem = self.anchor, self.problem
         if anchor is None or not problem.gamma_weight or anchor.level <= self._gamma * (1 + slack):
             return False
         level = self._gamma * (1 + slack / 10)
-        P = storage(problem.system.close(self._K), level)
+        P = storage(problem.system.close(self._K), level, self._budget)
         if P is not None:
-            self._anchor, self._streak = _Anchor(self._K, P, level, anchor.Q), 0
+            self.anchor, self._streak = _Anchor(self._K, P, level, anchor.Q), 0
         return P is not None
 
     def _tighten(self, trial: Trial | None, reached: _Anchor) -> bool:
@@ -232,11 +244,11 @@ class Ilmi:
             return True
         if self._close_slack(self.tol):
             return True
-        if trial is not None and trial.objective < math.inf and self._anchor is not None:
-            before, after = (self.problem.objective(a.K, a.level) for a in (self._anchor, reached))
+        if trial is not None and trial.objective < math.inf and self.anchor is not None:
+            before, after = (self.problem.objective(a.K, a.level) for a in (self.anchor, reached))
             # The level may fall for a while before it reaches the true norm.
             if after < before * (1 - self.tol):
-                self._anchor = reached
+                self.anchor = reached
                 return True
         exhausted = self._accuracy <= max(_FINEST, self.tol * _INEXACTNESS)
         self._accuracy = max(self._accuracy * _INEXACTNESS, _FINEST)

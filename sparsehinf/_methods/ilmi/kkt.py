@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import eig
 from scipy.optimize import nnls
 
-from sparsehinf._numerics.clock import OutOfTime, checkpoint
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
 from sparsehinf._numerics.norm import Peak, peak, response
 from sparsehinf._numerics.system import Array, Loop, growth_rates
@@ -42,7 +42,7 @@ class _Sample(NamedTuple):
     slack: Array
 
 
-def kkt_residual(problem: Problem, K: Array) -> float:
+def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> float:
     """Return a relative residual: 0 at a stationary point, about 1 far from any, nan if unstable.
 
     Each multiplier tried is admissible, so the value never understates the least residual.
@@ -50,16 +50,16 @@ def kkt_residual(problem: Problem, K: Array) -> float:
     """
     best = math.nan
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
-        top = peak(problem.system.close(K))
+        top = peak(problem.system.close(K), budget)
         objective = problem.objective(K, top.gamma)
         if top.gamma == math.inf:
             return math.nan
         if not (objective > 0 and problem.pattern.any() and problem.system.nstates):
             return 0.0
-        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), objective)
+        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), objective, budget)
         best = fit.size()
         for _ in range(_MAX_ROUNDS):
-            checkpoint()
+            budget.check()
             fit.improve()
             previous, best = best, min(best, fit.size())
             if best < 1e-6 or best > 0.97 * previous:
@@ -68,22 +68,22 @@ def kkt_residual(problem: Problem, K: Array) -> float:
     return best
 
 
-def _frequencies(loop: Loop, top: Peak) -> Array:
+def _frequencies(loop: Loop, top: Peak, budget: Budget) -> Array:
     """List the peak, both ends of the axis, and the stretches on which the gain is near γ."""
-    checkpoint()
+    budget.check()
     form = bilinear(loop) if loop.discrete else loop
     found = [np.zeros(0)]
     if loop.H.size:
         found = list(nominate(level_roots(form, top.gamma * (1 - _NEAR))))
-    budget = 48 if len(loop.A) <= _SMALL_PLANT else 16
+    most = 48 if len(loop.A) <= _SMALL_PLANT else 16
     inner = np.concatenate(found)
-    if len(inner) > budget:
-        inner = found[0][np.linspace(0, len(found[0]) - 1, min(budget, len(found[0]))).astype(int)]
+    if len(inner) > most:
+        inner = found[0][np.linspace(0, len(found[0]) - 1, min(most, len(found[0]))).astype(int)]
     frequencies = np.append(inner, [0.0, math.inf])
     return np.append(top.frequency, 2 * np.arctan(frequencies) if loop.discrete else frequencies)
 
 
-def _survey(problem: Problem, K: Array, top: Peak) -> tuple[list[_Sample], Array]:
+def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list[_Sample], Array]:
     """Return the samples, and for each gain the most that a unit change does to the response."""
     system, gamma = problem.system, top.gamma
     A, G, C, H, discrete = loop = system.close(K)
@@ -98,8 +98,8 @@ def _survey(problem: Problem, K: Array, top: Peak) -> tuple[list[_Sample], Array
     grid = np.geomspace(
         speeds.min() / 3, min(3 * speeds.max(), 3.0 if discrete else math.inf), count
     )
-    for frequency in np.append(_frequencies(loop, top), grid):
-        checkpoint()
+    for frequency in np.append(_frequencies(loop, top, budget), grid):
+        budget.check()
         T = response(wide, [frequency])[0]
         Tzd, Tzu, Tyd = T[:nz, :nd], T[:nz, nd:], T[nz:, :nd]
         by_u = np.maximum(by_u, np.linalg.norm(Tzu, axis=0))
@@ -119,9 +119,11 @@ class _Fit:
     complementarity. The last two are relative to the objective.
     """
 
-    def __init__(self, problem: Problem, K: Array, top: Peak, objective: float) -> None:
+    def __init__(
+        self, problem: Problem, K: Array, top: Peak, objective: float, budget: Budget
+    ) -> None:
         self.problem, self.K, self.gamma, self.objective = problem, K, top.gamma, objective
-        self.samples, influence = _survey(problem, K, top)
+        self.samples, influence = _survey(problem, K, top, budget)
         self.prices = problem.penalty_weight * problem.weights
         sizes = np.sqrt(problem.group_sums((self.prices * K) ** 2))[problem.groups]
         self.kinked = (sizes == 0) & (self.prices > 0) & problem.pattern

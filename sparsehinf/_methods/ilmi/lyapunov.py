@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsehinf._methods.ilmi.inequalities import tangent_step
 from sparsehinf._methods.ilmi.sdp.program import Variable
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array, Loop, System, growth_rate
 from sparsehinf._problem.problem import Problem
@@ -95,7 +96,7 @@ def undamped(problem: Problem) -> System:
     return System(A, B, G, C, D, H, system.Cy, Dyd, system.discrete)
 
 
-def decay_matrix(problem: Problem, K: Array, current: Array | None = None) -> Array:
+def decay_matrix(problem: Problem, K: Array, budget: Budget, current: Array | None = None) -> Array:
     """Return a well-conditioned Lyapunov matrix for the decay rate, to replace ``current``.
 
     Near the edge a Lyapunov equation weights the slowest mode so heavily that steps all but
@@ -109,7 +110,7 @@ def decay_matrix(problem: Problem, K: Array, current: Array | None = None) -> Ar
     A = A * math.exp(-excess) if discrete else A - excess * identity
     unforced = np.zeros((len(A), 1))
     if current is None:
-        current = storage(Loop(A, unforced, identity, unforced, discrete), 1.0)
+        current = storage(Loop(A, unforced, identity, unforced, discrete), 1.0, budget)
     Q = min(candidates if current is None else [*candidates, current], key=np.linalg.cond)
     return Q * (len(Q) / Q.trace())
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array, growth_rate
 from sparsehinf._problem.problem import Problem
 
@@ -35,9 +34,9 @@ class Trial(NamedTuple):
         return self.objective < math.inf and self.solution.outcome is Outcome.OPTIMAL
 
 
-def judge(problem: Problem, K: Array) -> tuple[float, float]:
+def judge(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
     """Return the true norm, and the objective or, if K breaks a constraint, inf."""
-    gamma = peak(problem.system.close(K)).gamma
+    gamma = problem.norm(K, budget)
     feasible = gamma < math.inf and gamma <= problem.gamma_bound and decays(problem, K)
     return gamma, problem.objective(K, gamma) if feasible else math.inf
 
@@ -45,14 +44,6 @@ def judge(problem: Problem, K: Array) -> tuple[float, float]:
 def decays(problem: Problem, K: Array) -> bool:
     system = problem.system
     return not problem.decay or growth_rate(system.close(K).A, system.discrete) <= -problem.decay
-
-
-def first_storage(problem: Problem, K: Array, gamma: float) -> tuple[Array | None, float]:
-    """Return a P for the first gain and the level that it proves: the bound, or just above γ."""
-    loop = problem.system.close(K)
-    level = gamma * 1.01 if gamma_is_free(problem) else problem.gamma_bound
-    P = storage(loop, level)
-    return certify(loop, gamma) if P is None else (P, level)
 
 
 def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: float) -> Variable:
@@ -73,6 +64,7 @@ def take_step(
     K0: Array,
     dK: Variable,
     solver: str | None,
+    budget: Budget,
     *,
     accuracy: float,
     scale: float,
@@ -86,23 +78,23 @@ def take_step(
     """
     trial, spare, K = None, None, K0
     for _ in range(3):
-        solution = solve(program, solver, accuracy=accuracy, scale=scale, reach=reach)
+        solution = solve(program, solver, budget, accuracy=accuracy, scale=scale, reach=reach)
         if not solution.found:
             break
         exact = np.clip(
             K + np.where(dK.mask, solution.values[dK], 0), -problem.limit, problem.limit
         )
         pull, dust = _dust(problem, program, solution, dK, exact, accuracy * scale)
-        trial = _trial(problem, np.where(dust, 0.0, exact), solution, pull)
+        trial = _trial(problem, np.where(dust, 0.0, exact), solution, pull, budget)
         if trial.objective < to_beat:
             return trial
         if not dust.any():
             break
-        dusty = _trial(problem, exact, solution, pull)
+        dusty = _trial(problem, exact, solution, pull, budget)
         if dusty.objective >= to_beat:
             break
         # Entries that were zero already are seldom the needed ones.
-        tidier = _trial(problem, np.where(dust & (K0 == 0), 0.0, exact), solution, pull)
+        tidier = _trial(problem, np.where(dust & (K0 == 0), 0.0, exact), solution, pull, budget)
         if tidier.objective < to_beat:
             spare = tidier
         elif dusty.objective < to_beat * (1 - _WORTH_DUST * accuracy):
@@ -112,8 +104,8 @@ def take_step(
     return spare or trial
 
 
-def _trial(problem: Problem, K: Array, solution: Solution, pull: Array) -> Trial:
-    return Trial(K, *judge(problem, K), solution, pull)
+def _trial(problem: Problem, K: Array, solution: Solution, pull: Array, budget: Budget) -> Trial:
+    return Trial(K, *judge(problem, K, budget), solution, pull)
 
 
 def _dust(
@@ -127,14 +119,9 @@ def _dust(
     if dK.penalty is None:
         return np.ones(problem.groups.max() + 1), np.zeros(K.shape, bool)
     weights = dK.penalty.weights
-    priced = problem.pattern & (weights > 0) & (problem.limit > 0)
+    priced = problem.pattern & (weights > 0)
     force = program.force(dK, solution) + 2 * dK.proximal * solution.values[dK]
     pull = np.sqrt(problem.group_sums(np.divide(force, weights, where=priced, out=0 * K) ** 2))
     sizes = np.sqrt(problem.group_sums((weights * K) ** 2))
     small = sizes < np.maximum(1 - pull, 1e-6) * max(0.01 * sizes.max(), gap)
     return pull, small[problem.groups] & priced & dK.mask
-
-
-def gamma_is_free(problem: Problem) -> bool:
-    """Tell whether γ is an unknown of the step, and not simply held at its bound."""
-    return bool(problem.gamma_weight) or problem.gamma_bound == math.inf

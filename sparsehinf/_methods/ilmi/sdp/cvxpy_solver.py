@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
-from sparsehinf._numerics.clock import checkpoint, seconds_left
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
 _BUILT_IN = "leave solver=None for the built-in solver"
@@ -48,11 +48,11 @@ def _diagnosis(solver: str, error: Exception) -> str:
     )
 
 
-def solve(program: Program, solver: str, accuracy: float, scale: float) -> Solution:
+def solve(program: Program, solver: str, accuracy: float, scale: float, budget: Budget) -> Solution:
     """Solve with the named solver. Its points are feasible only to its own tolerance."""
     import cvxpy as cp
 
-    checkpoint()
+    budget.check()
     level = cp.Variable() if program.has_level else cp.Constant(0.0)
     matrices, cost = {}, program.level_cost * level
     limits: list[Any] = []
@@ -67,7 +67,7 @@ def solve(program: Program, solver: str, accuracy: float, scale: float) -> Solut
         total = constant + half + cp.transpose(half)
         inequalities.append((total if diagonal is None else total + level * np.diag(diagonal)) << 0)
     problem = cp.Problem(cp.Minimize(cost / scale), inequalities + limits)
-    outcome = _run(problem, solver, accuracy)
+    outcome = _run(problem, solver, accuracy, budget)
     if outcome not in (Outcome.OPTIMAL, Outcome.INACCURATE):
         return Solution(outcome)
     values = {variable: np.array(V.value, float) for variable, V in matrices.items()}
@@ -117,7 +117,7 @@ def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:
     return total
 
 
-def _run(problem: Any, solver: str, accuracy: float) -> Outcome:
+def _run(problem: Any, solver: str, accuracy: float, budget: Budget) -> Outcome:
     import cvxpy as cp
 
     try:
@@ -125,8 +125,8 @@ def _run(problem: Any, solver: str, accuracy: float) -> Outcome:
             warnings.simplefilter("ignore")
             # Compiling first lets the solver's limit count only the time that is then left.
             problem.get_problem_data(solver)
-            checkpoint()
-            problem.solve(solver=solver, **_options(solver, accuracy, seconds_left()))
+            budget.check()
+            problem.solve(solver=solver, **_options(solver, accuracy, budget.seconds_left))
         status = problem.status
     except (cp.SolverError, ValueError, ArithmeticError):
         status = cp.SOLVER_ERROR
@@ -136,7 +136,7 @@ def _run(problem: Any, solver: str, accuracy: float) -> Outcome:
             raise
         status = cp.SOLVER_ERROR
     if status != cp.OPTIMAL:
-        checkpoint()
+        budget.check()
     outcomes = {
         cp.OPTIMAL: Outcome.OPTIMAL,
         cp.OPTIMAL_INACCURATE: Outcome.INACCURATE,

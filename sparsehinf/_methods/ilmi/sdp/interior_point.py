@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from sparsehinf._methods.ilmi.sdp.cones import Cone, Limits, Norms, Semidefinite
 from sparsehinf._methods.ilmi.sdp.layout import Layout
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Solution
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
 _MAX_ITERATIONS = 100
@@ -25,7 +25,9 @@ _REGULARISATIONS = (1e-15, 1e-13, 1e-11, 1e-8)
 _DIVERGED = 1e9
 
 
-def solve(program: Program, accuracy: float, scale: float, reach: float) -> Solution:
+def solve(
+    program: Program, accuracy: float, scale: float, reach: float, budget: Budget
+) -> Solution:
     """Minimise to within ``accuracy``·max(``scale``, |cost|). Points returned are feasible.
 
     The search starts at zero, with every slack widened by ``reach``.
@@ -33,9 +35,9 @@ def solve(program: Program, accuracy: float, scale: float, reach: float) -> Solu
     best, lowest, gaps = Solution(Outcome.FAILED), math.inf, []
     with np.errstate(all="ignore"):
         try:
-            path = _Path(program, _FIRST_GAP * reach * scale, reach)
+            path = _Path(program, _FIRST_GAP * reach * scale, reach, budget)
             for iteration in range(_MAX_ITERATIONS):
-                checkpoint()
+                budget.check()
                 path.linearise()
                 cost = path.cost()
                 size = max(scale, abs(cost))
@@ -60,9 +62,9 @@ def solve(program: Program, accuracy: float, scale: float, reach: float) -> Solu
 class _Path:
     """The iterate x, with the slacks and multipliers that its cones hold."""
 
-    def __init__(self, program: Program, gap: float, shift: float) -> None:
-        self.program = program
-        layout = self.layout = Layout(program)
+    def __init__(self, program: Program, gap: float, shift: float, budget: Budget) -> None:
+        self.program, self.budget = program, budget
+        layout = self.layout = Layout(program, budget)
         self.x, self.linear, self.curvature = np.zeros((3, layout.size))
         if layout.has_level:
             self.linear[-1] = program.level_cost
@@ -128,7 +130,7 @@ class _Path:
         for attempt, regularisation in enumerate(_REGULARISATIONS):
             if attempt:
                 self.linearise()
-            checkpoint()
+            self.budget.check()
             diagonal = self.H.diagonal()
             np.fill_diagonal(self.H, np.where(diagonal > 0, diagonal * (1 + regularisation), 1.0))
             factor, failed = lapack.dpotrf(self.H.T, lower=1, clean=0, overwrite_a=1)

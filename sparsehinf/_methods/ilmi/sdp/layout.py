@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsehinf._methods.ilmi.sdp.program import Program, Term, Variable
-from sparsehinf._numerics.clock import checkpoint
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
 # So many products at a time stay in the processor's cache.
@@ -43,7 +43,8 @@ class Block:
 class Layout:
     """Positions in the vector x. The level, if there is one, comes last."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, budget: Budget) -> None:
+        self.budget = budget
         self.blocks: dict[Variable, Block] = {}
         self.size = 0
         for variable in program.variables:
@@ -72,20 +73,21 @@ class Layout:
         blocks = [block for variable, block in self.blocks.items() if variable in factors]
         for index, first in enumerate(blocks):
             for second in blocks[index:]:
-                _add_block(H, first, factors[first.variable], second, factors[second.variable])
+                _add_block(H, first, second, factors, self.budget)
 
 
 def _add_block(
     H: Array,
     first: Block,
-    first_factors: list[tuple[Array, Array]],
     second: Block,
-    second_factors: list[tuple[Array, Array]],
+    factors: dict[Variable, list[tuple[Array, Array]]],
+    budget: Budget,
 ) -> None:
     """Use ⟨Sym(a bᵀ), Sym(c dᵀ)⟩ = 2 (aᵀc)(bᵀd) + 2 (aᵀd)(bᵀc).
 
     A row of the block is thus a matrix of low rank, and one batched product forms many rows.
     """
+    first_factors, second_factors = factors[first.variable], factors[second.variable]
     C, D = (np.hstack(side) for side in zip(*second_factors, strict=True))
     height, width = second.variable.mask.shape
     lefts, rights = [], []
@@ -100,7 +102,7 @@ def _add_block(
     target = H[first.span, second.span]
     batch = max(1, _CHUNK // max(height * width, 1))
     for start in range(0, len(target) if target.size else 0, batch):
-        checkpoint()
+        budget.check()
         stop = min(start + batch, len(target))
         skipped = start if first is second else 0
         top = second.rows[skipped]

@@ -2,11 +2,13 @@
 
 from sparsehinf._methods.ilmi.sdp import cvxpy_solver, interior_point
 from sparsehinf._methods.ilmi.sdp.program import Program, Solution
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 
 
 def solve(
     program: Program,
     solver: str | None = None,
+    budget: Budget = UNLIMITED,
     *,
     accuracy: float = 1e-8,
     scale: float = 1.0,
@@ -18,8 +20,8 @@ def solve(
     a step from a feasible point, and 1 or more a program about which nothing is known.
     """
     if solver is None:
-        return interior_point.solve(program, accuracy, scale, reach)
-    return cvxpy_solver.solve(program, solver, accuracy, scale)
+        return interior_point.solve(program, accuracy, scale, reach, budget)
+    return cvxpy_solver.solve(program, solver, accuracy, scale, budget)
 
 
 def solver_memory(unknowns: int, orders: list[int], solver: str | None) -> int:

@@ -1,0 +1,78 @@
+"""A user's method, with every iterate checked before the run relies on it."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._designs.task import Task
+from sparsehinf._errors import NumericalTrouble
+from sparsehinf._methods.method import Iterate, Method
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.frozen import frozen_copy
+from sparsehinf._problem.problem import Problem
+
+# A solver meets the pattern and the limits only to about this share of the largest gain.
+_SOLVER_NOISE = 1e-6
+
+
+class Checked(Method):
+    """Mistakes in the code raise. What a failing solver may cause is `NumericalTrouble`.
+
+    Iterates are read-only copies, since a step that changed one would seem not to have moved.
+    """
+
+    def __init__(self, method: Method, task: Task) -> None:
+        self.name, self._equilibrated = method.name, method._equilibrated
+        self._method, self._task, self._units = method, task, task.in_units_of(method)
+
+    def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
+        first = self._method.start(problem, K, budget)
+        try:
+            return self._checked(first, "start", budget)
+        except NumericalTrouble as trouble:
+            raise ValueError(f"{trouble}. Start from the gain that it is given.") from None
+
+    def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        return self._checked(self._method.step(problem, iterate, budget), "step", budget)
+
+    def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
+        return self._method.converged(problem, previous, iterate)
+
+    def _checked(self, iterate: Any, call: str, budget: Budget) -> Iterate:
+        source, problem = f"{type(self._method).__name__}.{call} returned", self._units.problem
+        if not isinstance(iterate, Iterate):
+            raise TypeError(f"{source} a {type(iterate).__name__}. Return sparsehinf.Iterate(K).")
+        given = _matrix(iterate.K, problem.pattern.shape, f"{source} a K")
+        square = problem.system.A.shape
+        P = None if iterate.P is None else _matrix(iterate.P, square, f"{source} a P")
+        K = problem.structure.projected(given)
+        excess = np.abs(given - K) > _SOLVER_NOISE * np.abs(K).max(initial=0)
+        if excess.any():
+            i, j = np.argwhere(excess)[0]
+            rule = "problem.limit" if problem.pattern[i, j] else "problem.pattern"
+            raise ValueError(f"{source} K[{i}, {j}] = {given[i, j]:.6g}. Keep K within {rule}.")
+        asked, own = self._task.asked, self._units.to_user(K)
+        gamma = asked.norm(own, budget)
+        if gamma == math.inf:
+            raise NumericalTrouble(f"{source} a gain that does not stabilise under u = +K y")
+        if not self._task.is_stable(own):
+            raise NumericalTrouble(f"{source} a gain under which a mode decays too slowly")
+        if gamma > asked.gamma_bound:
+            raise NumericalTrouble(f"{source} a gain with gamma = {gamma:.9g}, above the bound")
+        return replace(iterate, K=frozen_copy(K), P=P)
+
+
+def _matrix(value: Any, shape: tuple[int, ...], source: str) -> Array:
+    if value is None:
+        raise NumericalTrouble(f"{source} that is None, as cvxpy gives when it finds no solution")
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{source} of something other than real numbers. In cvxpy, take .value.")
+    if array.shape != shape:
+        raise ValueError(f"{source} of shape {array.shape}. It must have the shape {shape}.")
+    if not np.isfinite(array).all():
+        raise NumericalTrouble(f"{source} that holds NaN or infinity")
+    return frozen_copy(array)

@@ -1,0 +1,63 @@
+"""How a run begins: a proof that it cannot succeed, or an iterate that meets every constraint."""
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from sparsehinf._designs.evidence import floor_of
+from sparsehinf._designs.journal import GRACE, Journal, Stop
+from sparsehinf._designs.status import Status
+from sparsehinf._designs.task import Task
+from sparsehinf._methods.direct.starts import stabilising_gains, within_bound
+from sparsehinf._methods.ilmi.classic import Classic
+from sparsehinf._methods.method import Iterate, Method
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.system import Array
+
+# Stabilising gains to descend from before the bound on γ is given up.
+_ATTEMPTS = 12
+
+
+def refuse_the_impossible(journal: Journal, find_floor: bool, budget: Budget) -> None:
+    """Find the lower bound, and raise `InfeasibleError` where there is a proof."""
+    task = journal.task
+    task.refuse_stuck_modes(budget.extended(GRACE / 3))
+    if find_floor:
+        journal.floor = floor_of(task, Budget.of(max(budget.seconds_left / 4, GRACE / 10)))
+    task.refuse_bound_below(journal.floor)
+
+
+def first_iterate(
+    method: Method,
+    units: Task,
+    initial: Array | None,
+    journal: Journal,
+    rng: np.random.Generator,
+    budget: Budget,
+) -> Iterate:
+    """Start the method, in its own units, from the user's gain or from one that is found."""
+    # Without a first iterate there is nothing to return, so it may be a little late.
+    budget, task = budget.extended(GRACE / 3), journal.task
+    if isinstance(method, Classic) and initial is None:
+        printed = method.printed_start(units.problem, budget)
+        if printed is not None and task.is_stable(printed.K):
+            return printed
+    K = _admissible_gain(initial, journal, rng, budget)
+    return method.start(units.problem, K if units is task else task.to_user(K), budget)
+
+
+def _admissible_gain(
+    initial: Array | None, journal: Journal, rng: np.random.Generator, budget: Budget
+) -> Array:
+    task, problem, floor = journal.task, journal.task.problem, journal.scaled_floor
+    guess = None if initial is None else initial / task.scaling.gain
+    for stable in islice(stabilising_gains(problem, floor, guess, rng, budget), _ATTEMPTS):
+        for K, gamma in within_bound(problem, stable, floor, budget):
+            record = journal.measured(task.to_user(K), "start")
+            if gamma < problem.gamma_bound and journal.improves(record):
+                return K
+            closest = math.inf if journal.near_miss is None else journal.near_miss.gamma
+            if record.gamma < closest and task.is_stable(record.K):
+                journal.near_miss = record
+    raise Stop(Status.CONVERGED)

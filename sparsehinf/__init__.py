@@ -4,6 +4,7 @@ from sparsehinf import examples, patterns
 from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
 from sparsehinf._designs.history import History, Record
+from sparsehinf._designs.loading import load
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
@@ -11,7 +12,6 @@ from sparsehinf._designs.task import Goal
 from sparsehinf._designs.tradeoff import tradeoff
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
-from sparsehinf._files.archive import load
 from sparsehinf._problem.plant import Plant
 from sparsehinf._version import __version__
 

@@ -11,15 +11,11 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
-from sparsehinf import (
-    BoundedGamma,
-    Result,
-    SparsityPromoting,
-    Status,
-    Structured,
-    Synthesizer,
-    examples,
-)
+from sparsehinf import examples
+from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.status import Status
+from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files.masks import mask_names, read_pattern
 from sparsehinf._problem.plant import Plant

@@ -13,9 +13,10 @@ import pytest
 import scipy.io
 from result_cases import awkward, chain, measured, sweep
 
+from sparsehinf._designs.loading import load
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._files import archive
-from sparsehinf._files.archive import MANIFEST, load
+from sparsehinf._files.archive import MANIFEST
 from sparsehinf._problem.plant import Plant
 
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -112,6 +112,9 @@ class History(Sequence[Record]):
     step_P = _column("step_P")
     time = _column("time")
 
+    def _columns(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in COLUMNS}
+
     def __len__(self) -> int:
         return len(self._records)
 

@@ -1,30 +1,32 @@
 """A controller, with the evidence for what it achieves."""
 
-from __future__ import annotations
-
 import math
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import control
 import numpy as np
+from matplotlib.axes import Axes
 
 from sparsehinf._designs import display
 from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Links, links_of
+from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
 from sparsehinf._designs.worst_case import WorstCase, worst_case
 from sparsehinf._numerics.system import Array
+from sparsehinf._plots.graph import plot_graph
+from sparsehinf._plots.history import plot_history
+from sparsehinf._plots.pattern import plot_pattern
+from sparsehinf._plots.sigma import plot_sigma
 from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
 from sparsehinf._problem.inputs import as_gain, as_groups, as_matrix
 from sparsehinf._problem.labels import counted
 from sparsehinf._problem.plant import Plant
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -149,7 +151,8 @@ class Result(Rebuilt):
             True unless a check fails; printing it lists them. A result that openly has no `P`
             can still pass, and the report then says that it has none.
         """
-        return verify(self)
+        certificate = self.P, self.certified_gamma
+        return verify(self.plant, self.K, self.settings, self.gamma, self.lower_bound, certificate)
 
     def closed_loop(self, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the closed loop, with the disturbances as inputs and the plant's labels and dt.
@@ -217,9 +220,17 @@ class Result(Rebuilt):
         ax : matplotlib.axes.Axes, optional
             The default is a new figure.
         """
-        from sparsehinf._plots.pattern import plot_pattern
-
-        return plot_pattern(self, iteration, blocks, ax)
+        K, gamma, prefix = self.K, self.gamma, ""
+        if iteration is not None:
+            count = len(self.history)
+            if not -count <= operator.index(iteration) < count:
+                raise ValueError(
+                    f"There is no iteration {iteration}: the history has "
+                    f"{counted(count, 'record')}, numbered from 0."
+                )
+            record = self.history[iteration]
+            K, gamma, prefix = record.K, record.gamma, f"Iteration {record.iteration}: "
+        return plot_pattern(self.plant, K, gamma, prefix, self._groups, blocks, ax)
 
     def plot_graph(
         self,
@@ -247,9 +258,7 @@ class Result(Rebuilt):
             A row (x, y) for each subsystem. The default is a circle.
         ax : matplotlib.axes.Axes, optional
         """
-        from sparsehinf._plots.graph import plot_graph
-
-        return plot_graph(self, blocks, owners, names, positions, ax)
+        return plot_graph(self.plant, self.K, self.gamma, blocks, owners, names, positions, ax)
 
     def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
@@ -259,9 +268,8 @@ class Result(Rebuilt):
         ax : matplotlib.axes.Axes or three of them, optional
             A single one gets γ, with the nonzeros on a second scale.
         """
-        from sparsehinf._plots.history import plot_history
-
-        return plot_history(self, ax)
+        bound = self.settings.get("gamma_bound") or math.inf
+        return plot_history(self.history._columns(), bound, self.lower_bound, ax)
 
     def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
         """Draw the singular values of the closed loop, with γ and the lower bound.
@@ -272,9 +280,7 @@ class Result(Rebuilt):
             Positive frequencies in rad/s. The default covers the poles and the peak.
         ax : matplotlib.axes.Axes, optional
         """
-        from sparsehinf._plots.sigma import plot_sigma
-
-        return plot_sigma(self, omega, ax)
+        return plot_sigma(self.plant, self.K, self.lower_bound, omega, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its plant, settings and history, for `load` to read.
@@ -282,9 +288,7 @@ class Result(Rebuilt):
         A name that ends in ``.mat`` exports to MATLAB. Any other name is used as given. A file
         that exists is replaced only once the new one is complete.
         """
-        from sparsehinf._files.archive import save
-
-        save(self, path)
+        save(path, [vars(self)], sweep={})
 
     def _title(self) -> str:
         return f"{self.settings.get('design') or 'Result'} on {self.plant.name!r}"

@@ -1,20 +1,18 @@
 """Results as JSON data that refer to arrays by name. docs/saving.md describes the format."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sparsehinf._designs.history import COLUMNS, History, Record
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.plant import Plant
 
-FORMAT = "sparsehinf"
 VERSION = 1
 
+Fields = Mapping[str, Any]  # by name, so that Result can import this module
 Json = dict[str, Any]
 Reader = Callable[[str], Array]
 
@@ -24,58 +22,49 @@ RESULT_FIELDS = (
 )
 
 
-def encode(saved: Result | TradeoffResult) -> tuple[Json, dict[str, Array]]:
+def values_of(result: Fields) -> Fields:
+    return {name: result[name] for name in RESULT_FIELDS}
+
+
+def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[str, Array]]:
     """Return the manifest, and the arrays that it names."""
     arrays: dict[str, Array] = {}
 
-    def packed(values: Mapping[str, Any], folder: str) -> Json:
+    def packed(values: Fields, folder: str) -> Json:
         return {name: _pack(value, folder, name, arrays) for name, value in values.items()}
 
-    results = [saved] if isinstance(saved, Result) else list(saved)
     plants: list[Plant] = []
     entries = []
     for i, result in enumerate(results):
-        if not plants or not _same(plants[-1], result.plant):
-            plants.append(result.plant)
+        if not plants or not _same(plants[-1], result["plant"]):
+            plants.append(result["plant"])
         entries.append(
             {
                 "plant": len(plants) - 1,
-                "values": packed({n: getattr(result, n) for n in RESULT_FIELDS}, f"results/{i}"),
-                "settings": packed(result.settings, f"results/{i}/settings"),
+                "values": packed(values_of(result), f"results/{i}"),
+                "settings": packed(result["settings"], f"results/{i}/settings"),
                 "history": packed(_columns(result), f"results/{i}/history"),
             }
         )
     manifest = {
-        "format": FORMAT,
         "version": VERSION,
         "feedback": "u = +K y",
-        "lams": None if isinstance(saved, Result) else saved.lams.tolist(),
+        "lams": None if lams is None else lams.tolist(),
         "plants": [packed(plant.__getstate__(), f"plants/{i}") for i, plant in enumerate(plants)],
         "results": entries,
     }
     return manifest, arrays
 
 
-def decode(manifest: Json, read: Reader) -> Result | TradeoffResult:
+def decode(manifest: Json, read: Reader) -> Iterator[Fields]:
     def unpacked(values: Json) -> Json:
         return {name: _unpack(value, read) for name, value in values.items()}
 
     plants = [Plant._build(unpacked(plant)) for plant in manifest["plants"]]
-    results = []
     for entry in manifest["results"]:
         plant, values = plants[entry["plant"]], unpacked(entry["values"])
-        results.append(
-            Result(
-                plant=plant,
-                settings=unpacked(entry["settings"]),
-                history=_history(unpacked(entry["history"]), plant),
-                **{name: values[name] for name in RESULT_FIELDS},
-            )
-        )
-    if manifest["lams"] is not None:
-        return TradeoffResult(manifest["lams"], results)
-    (result,) = results
-    return result
+        settings, history = unpacked(entry["settings"]), _history(unpacked(entry["history"]), plant)
+        yield {"plant": plant, "settings": settings, "history": history, **values_of(values)}
 
 
 def _same(first: Plant, second: Plant) -> bool:
@@ -102,11 +91,10 @@ def _unpack(value: Any, read: Reader) -> Any:
     return float(value["float"]) if "float" in value else read(value["array"])
 
 
-def _columns(result: Result) -> dict[str, Any]:
-    history = result.history
-    gains = np.array([record.K for record in history]).reshape(len(history), *result.K.shape)
-    columns = {name: getattr(history, name) for name in COLUMNS}
-    return columns | {"phase": history.phase.tolist(), "K": gains}
+def _columns(result: Fields) -> Fields:
+    history = result["history"]
+    gains = np.array([record.K for record in history]).reshape(len(history), *result["K"].shape)
+    return history._columns() | {"phase": history.phase.tolist(), "K": gains}
 
 
 def _history(columns: Json, plant: Plant) -> History:

@@ -1,23 +1,21 @@
 """A family of designs that trade γ against the number of links."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import control
+from matplotlib.axes import Axes
 
 from sparsehinf._designs import display
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.saving import save
 from sparsehinf._numerics.system import Array
+from sparsehinf._plots.tradeoff import plot_front, plot_sweep
 from sparsehinf._problem.frozen import Rebuilt, frozen_copy
 from sparsehinf._problem.inputs import as_array, as_count, as_number, read_only
 from sparsehinf._problem.labels import counted
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -76,6 +74,10 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def _link_noun(self) -> str:
         return "nonzero" if self.results[0].kept_groups is None else "group"
 
+    @property
+    def _link_axis(self) -> str:
+        return "nonzeros" if self.results[0].kept_groups is None else "groups kept"
+
     def sparsest(self, gamma: float) -> Result:
         """Return the point with the fewest links among those with an H∞ norm of at most `gamma`.
 
@@ -125,9 +127,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         ax : matplotlib.axes.Axes or two of them, optional
             A single one, the default, gets γ on its left scale and the links on its right.
         """
-        from sparsehinf._plots.tradeoff import plot_sweep
-
-        return plot_sweep(self, ax)
+        floor = self.results[0].lower_bound
+        return plot_sweep(self.lams, self.gammas, self.link_counts, self._link_axis, floor, ax)
 
     def plot_front(self, *, ax: Axes | None = None) -> control.ControlPlot:
         """Draw γ against the number of links, with the lower bound. Dominated points are crosses.
@@ -136,15 +137,13 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         ----------
         ax : matplotlib.axes.Axes, optional
         """
-        from sparsehinf._plots.tradeoff import plot_front
-
-        return plot_front(self, ax)
+        floor = self.results[0].lower_bound
+        return plot_front(self.link_counts, self.gammas, self.dominated, self._link_axis, floor, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every point to one file, as `Result.save` does for a single result."""
-        from sparsehinf._files.archive import save
-
-        save(self, path)
+        columns = {"gammas": self.gammas, "nonzeros": self.nnz, "dominated": self.dominated}
+        save(path, [vars(result) for result in self], {"lams": self.lams} | columns)
 
     def __len__(self) -> int:
         return len(self.results)

@@ -1,20 +1,18 @@
 """Check a result's promises again, from its plant and its gain."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsehinf._designs import display
 from sparsehinf._numerics.certificate import certifies
 from sparsehinf._numerics.norm import peak
-from sparsehinf._numerics.system import Loop, growth_rate
+from sparsehinf._numerics.system import Array, Loop, growth_rate
 from sparsehinf._problem.labels import counted
-
-if TYPE_CHECKING:
-    from sparsehinf._designs.result import Result
+from sparsehinf._problem.plant import Plant
 
 # Two computations of a norm agree to this, even on different machines. Bounds get no tolerance.
 _AGREEMENT = 1e-7
@@ -65,23 +63,27 @@ class Verification:
         return display.html_table(self._verdict(), self._rows())
 
 
-def verify(result: "Result") -> Verification:
+def verify(
+    plant: Plant,
+    K: Array,
+    settings: Mapping[str, Any],
+    reported: float,
+    floor: float,
+    certificate: tuple[Array | None, float],
+) -> Verification:
+    """Check a `reported` γ, its lower bound `floor`, and a P with the level that it proves."""
     with np.errstate(all="ignore"):
-        loop = result.plant._system.close(result.K)
+        loop = plant._system.close(K)
         gamma = peak(loop).gamma
         growth = growth_rate(loop.A, loop.discrete) if np.isfinite(loop.A).all() else math.inf
-    decay = -growth / result.plant._period
-    floor = result.lower_bound
+    decay = -growth / plant._period
+    agrees = math.isclose(gamma, reported, rel_tol=_AGREEMENT)
     checks = (
         Check("stability", decay > 0 and gamma < math.inf, f"slowest decay rate {decay:.6g}"),
-        Check(
-            "norm",
-            math.isclose(gamma, result.gamma, rel_tol=_AGREEMENT),
-            f"recomputed {gamma:.9g}, reported {result.gamma:.9g}",
-        ),
-        *_requests(result, max(gamma, result.gamma), decay),
-        _certificate(result, loop),
-        _at_most("lower_bound", floor, result.gamma),
+        Check("norm", agrees, f"recomputed {gamma:.9g}, reported {reported:.9g}"),
+        *_requests(settings, K, max(gamma, reported), decay),
+        _certificate(loop, reported, *certificate),
+        _at_most("lower_bound", floor, reported),
     )
     return Verification(checks)
 
@@ -91,9 +93,8 @@ def _at_most(name: str, small: float, large: float) -> Check:
     return Check(name, holds, f"{small:.9g} {'<=' if holds else 'exceeds'} {large:.9g}")
 
 
-def _requests(result: "Result", gamma: float, decay: float) -> Iterator[Check]:
+def _requests(settings: Mapping[str, Any], K: Array, gamma: float, decay: float) -> Iterator[Check]:
     """Check what the user asked for."""
-    settings, K = result.settings, result.K
     if (bound := settings.get("gamma_bound")) is not None and bound < math.inf:
         yield _at_most("gamma_bound", gamma, bound)
     if (pattern := settings.get("pattern")) is not None:
@@ -101,19 +102,16 @@ def _requests(result: "Result", gamma: float, decay: float) -> Iterator[Check]:
         yield Check("pattern", not outside, f"{counted(outside, 'nonzero')} outside it")
     if (limit := settings.get("max_gain")) is not None and np.isfinite(limit).any():
         over = int(np.count_nonzero(np.abs(K) > limit))
-        detail = (
-            f"{counted(over, 'gain')} above the limit; the largest is {result.largest_gain:.6g}"
-        )
+        detail = f"{counted(over, 'gain')} above the limit; the largest is {np.abs(K).max():.6g}"
         yield Check("max_gain", not over, detail)
     if rate := settings.get("decay_rate"):
         yield _at_most("decay_rate", rate, decay)
 
 
-def _certificate(result: "Result", loop: Loop) -> Check:
-    P, level = result.P, result.certified_gamma
+def _certificate(loop: Loop, gamma: float, P: Array | None, level: float) -> Check:
     if P is None:
         if level == math.inf:
             return Check("certificate", None, "the result has no P")
         return Check("certificate", False, f"no P supports the certified gamma {level:.9g}")
-    holds = bool(result.gamma <= level < math.inf and certifies(loop, P, level))
+    holds = bool(gamma <= level < math.inf and certifies(loop, P, level))
     return Check("certificate", holds, f"P {'proves' if holds else 'fails at'} gamma < {level:.9g}")

@@ -1,1 +1,1 @@
-"""Reading plants from files, and saving and loading results."""
+"""Archives, MATLAB exports and pattern files, from and to arrays and plain records."""

@@ -1,24 +1,22 @@
 """Export results to MATLAB, with a copy of the archive inside so that they can come back."""
 
+import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
 
-from sparsehinf._designs.history import COLUMNS
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.schema import RESULT_FIELDS
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.matrices import LETTERS
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.reading.contents import read_contents
 
-Saved = Result | TradeoffResult
+Named = Mapping[str, Any]
+Point = tuple[Named, Named, Named]  # a result's values, its settings and its history's columns
 
 _ARCHIVE = "sparsehinf_archive"
 _README = (
@@ -29,12 +27,19 @@ _README = (
 _ROLES = ("state", "control", "measurement", "disturbance", "performance")
 
 
-def write(saved: Saved, archive: bytes, file: BinaryIO) -> None:
-    variables = _variables(saved) | {_ARCHIVE: np.frombuffer(archive, np.uint8)}
+def is_matlab(path: Path) -> bool:
+    return path.suffix.lower() == ".mat"
+
+
+def write(file: BinaryIO, plant: Plant, points: Sequence[Point], sweep: Named, copy: bytes) -> None:
+    results = [_result(*point) for point in points]
+    variables = _plant(plant) | (_sweep(results, sweep) if sweep else results[0])
+    variables[_ARCHIVE] = np.frombuffer(copy, np.uint8)
     scipy.io.savemat(file, variables, long_field_names=True, do_compression=True, oned_as="column")
 
 
-def read(path: Path, open_archive: Callable[[bytes], Saved]) -> Saved:
+def read(path: Path) -> tuple[Named, BinaryIO]:
+    """Return the variables of an export, and its copy of the archive."""
     found = read_contents(path).variables
     archive = found.get(_ARCHIVE)
     if archive is None:
@@ -47,36 +52,27 @@ def read(path: Path, open_archive: Callable[[bytes], Saved]) -> Saved:
             f"{path} cannot be restored: {_ARCHIVE} is {archive}. A result of more than "
             f"{MAX_ENTRIES // 10**6} MB comes back only from a name that does not end in .mat."
         )
-    saved = open_archive(archive.astype(np.uint8).tobytes())
-    # Someone may have tuned K in MATLAB and saved the workspace, stale archive and all.
-    for name, value in _variables(saved).items():
-        if name in (*LETTERS, "Ts", "K") and not _unchanged(found.get(name, ""), value):
+    return found, io.BytesIO(archive.astype(np.uint8).tobytes())
+
+
+def refuse_edits(path: Path, found: Named, plant: Plant, gains: Sequence[Array]) -> None:
+    """Someone may have tuned K in MATLAB and saved the workspace, stale archive and all."""
+    exported = _plant(plant) | {"K": np.dstack(gains)}
+    for name in (*LETTERS, "Ts", "K"):
+        value, original = found.get(name, ""), np.squeeze(exported[name])
+        if isinstance(value, str) or not np.array_equal(value.squeeze(), original):
             raise ValueError(
                 f"{path}: {name} was changed after the export, so the saved result no longer "
                 "applies. Read the plant with Plant.from_file, and measure the gain with evaluate."
             )
-    return saved
 
 
-def _unchanged(found: Array | str, value: Any) -> bool:
-    return not isinstance(found, str) and np.array_equal(found.squeeze(), np.squeeze(value))
-
-
-def _variables(saved: Saved) -> dict[str, Any]:
-    if isinstance(saved, Result):
-        return _plant(saved.plant) | _result(saved)
-    points = [_result(result) for result in saved]
+def _sweep(points: Sequence[Named], vectors: Named) -> dict[str, Any]:
     results = np.empty(len(points), dtype=[(name, object) for name in points[0]])
     for i, point in enumerate(points):
         results[i] = tuple(point.values())
-    return _plant(saved[0].plant) | {
-        "lams": saved.lams,
-        "gammas": saved.gammas,
-        "nonzeros": saved.nnz.astype(float),
-        "dominated": saved.dominated,
-        "K": np.dstack([result.K for result in saved]),
-        "results": results,
-    }
+    gains = np.dstack([point["K"] for point in points])
+    return _converted(vectors) | {"K": gains, "results": results}
 
 
 def _plant(plant: Plant) -> dict[str, Any]:
@@ -87,13 +83,13 @@ def _plant(plant: Plant) -> dict[str, Any]:
     }
 
 
-def _result(result: Result) -> dict[str, Any]:
-    history = {name: _value(getattr(result.history, name)) for name in COLUMNS}
-    settings = {_field(name): _value(value) for name, value in result.settings.items()}
-    return {name: _value(getattr(result, name)) for name in RESULT_FIELDS} | {
-        "settings": settings or _value(None),
-        "history": history,
-    }
+def _result(values: Named, settings: Named, history: Named) -> dict[str, Any]:
+    structs = {"settings": _converted(settings) or _value(None), "history": _converted(history)}
+    return _converted(values) | structs
+
+
+def _converted(values: Named) -> dict[str, Any]:
+    return {_field(name): _value(value) for name, value in values.items()}
 
 
 def _field(name: str) -> str:

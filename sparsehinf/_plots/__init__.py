@@ -1,1 +1,1 @@
-"""Figures of results and trade-offs."""
+"""Figures of results and trade-offs, drawn from arrays."""

@@ -11,7 +11,6 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -59,8 +58,8 @@ def level(ax: Axes, value: float, name: str, color: str, style: str) -> list[Lin
     return [ax.axhline(value, color=color, linestyle=style, lw=1.3, label=f"{name} {value:.5g}")]
 
 
-def lower_bound(ax: Axes, result: Result) -> list[Line2D]:
-    return level(ax, result.lower_bound, "lower bound", GREEN, ":") if result.lower_bound else []
+def lower_bound(ax: Axes, floor: float) -> list[Line2D]:
+    return level(ax, floor, "lower bound", GREEN, ":") if floor else []
 
 
 def fit_scale(ax: Axes, values: Any, *, integer: bool = False) -> None:

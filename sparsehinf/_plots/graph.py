@@ -13,7 +13,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
-from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas, subsystems
 from sparsehinf._problem.inputs import as_matrix
@@ -25,19 +24,26 @@ _MOST_ARROWS = 400
 
 
 def plot_graph(
-    result: Result, blocks: Any, owners: Any, names: Any, positions: Any, ax: Any
+    plant: Plant,
+    K: Array,
+    gamma: float,
+    blocks: Any,
+    owners: Any,
+    names: Any,
+    positions: Any,
+    ax: Any,
 ) -> control.ControlPlot:
-    ids, rows, columns = _nodes(result, blocks, owners)
+    ids, rows, columns = _nodes(plant, blocks, owners)
     count = len(ids)
     if names is None:
         by_default = blocks is None and owners is None
-        names = _signal_names(result.plant, columns) if by_default else ids
+        names = _signal_names(plant, columns) if by_default else ids
     elif isinstance(names, str) or len(names) != count:
         raise ValueError(f"names must list one name for each of the {count} subsystems.")
     on_circle = positions is None
     points = _circle(count) if on_circle else as_matrix(positions, "positions", (count, 2))
     sizes = np.zeros((count, count))  # the largest gain to each subsystem from each
-    np.maximum.at(sizes, (rows[:, None], columns), np.abs(result.K))
+    np.maximum.at(sizes, (rows[:, None], columns), np.abs(K))
     local = sizes.diagonal() > 0
     np.fill_diagonal(sizes, 0)
 
@@ -55,7 +61,7 @@ def plot_graph(
     axes.set_aspect("equal", adjustable="box" if on_circle else "datalim")
     axes.set_axis_off()
     links = counted(int(np.count_nonzero(sizes)), "link")
-    axes.set_title(f"{links} between {counted(count, 'subsystem')}, γ = {result.gamma:.5g}")
+    axes.set_title(f"{links} between {counted(count, 'subsystem')}, γ = {gamma:.5g}")
     legend = axes.legend(
         handles=lines,
         loc="upper center",
@@ -67,16 +73,16 @@ def plot_graph(
     return canvas.finished([axes], [lines], legend)
 
 
-def _nodes(result: Result, blocks: Any, owners: Any) -> tuple[Array, Array, Array]:
+def _nodes(plant: Plant, blocks: Any, owners: Any) -> tuple[Array, Array, Array]:
     """Return the subsystems' ids, and the place among them of each control and measurement."""
     if blocks is not None and owners is not None:
         raise ValueError("Give blocks or owners, not both.")
     if blocks is not None:
-        rows, columns = subsystems.from_blocks(blocks, result.K.shape)
+        rows, columns = subsystems.from_blocks(blocks, plant._system.gain_shape)
     elif owners is not None:
-        rows, columns = subsystems.from_owners(owners, result.K.shape)
+        rows, columns = subsystems.from_owners(owners, plant._system.gain_shape)
     else:
-        rows, columns = subsystems.from_plant(result.plant._system)
+        rows, columns = subsystems.from_plant(plant._system)
     ids = np.union1d(rows, columns)
     return ids, np.searchsorted(ids, rows), np.searchsorted(ids, columns)
 

@@ -1,7 +1,7 @@
 """The course of a run."""
 
 import itertools
-import math
+from collections.abc import Mapping
 from typing import Any
 
 import control
@@ -11,21 +11,22 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from sparsehinf._designs.history import History
-from sparsehinf._designs.result import Result
+from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas
+
+Columns = Mapping[str, Array]
 
 _SHADES = (canvas.GREY, canvas.SKY, canvas.ORANGE, canvas.GREEN, canvas.PINK, "#f0e442", "#5d3fd3")
 _MOST_MARKED = 60
 
 
-def plot_history(result: Result, ax: Any) -> control.ControlPlot:
-    history = result.history
-    if not history:
+def plot_history(history: Columns, bound: float, floor: float, ax: Any) -> control.ControlPlot:
+    steps = history["iteration"]
+    if not steps.size:
         raise ValueError("This result has no history to plot.")
     axes = canvas.new_axes((8.0, 5.6), 3) if ax is None else canvas.given_axes(ax, (1, 3))
     panels = list(axes)
-    lines = [_draw_gamma(axes[0], result)]
+    lines = [_draw_gamma(axes[0], history, bound, floor)]
     if len(axes) == 3:
         lines.append(_draw_column(axes[1], history, "l1", "‖K‖₁", "black"))
     else:
@@ -33,7 +34,7 @@ def plot_history(result: Result, ax: Any) -> control.ControlPlot:
     lines.append(_draw_column(axes[-1], history, "nnz", "nonzeros", canvas.RED))
     for panel in panels:
         phases = _shade_phases(panel, history)
-        panel.set_xlim(history[0].iteration - 0.5, history[-1].iteration + 0.5)
+        panel.set_xlim(steps[0] - 0.5, steps[-1] + 0.5)
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     panels[-1].set_xlabel("iteration")
     legend = axes[0].legend(
@@ -49,23 +50,21 @@ def plot_history(result: Result, ax: Any) -> control.ControlPlot:
     return canvas.finished(axes, lines, legend)
 
 
-def _draw_column(ax: Axes, history: History, name: str, label: str, color: str) -> list[Line2D]:
-    values = getattr(history, name)
+def _draw_column(ax: Axes, history: Columns, name: str, label: str, color: str) -> list[Line2D]:
+    values = history[name]
     finite = np.where(np.isfinite(values), values, np.nan)
-    marker = "o" if len(history) <= _MOST_MARKED else ""
-    lines = ax.plot(history.iteration, finite, color=color, marker=marker, ms=4, label=label)
+    marker = "o" if len(values) <= _MOST_MARKED else ""
+    lines = ax.plot(history["iteration"], finite, color=color, marker=marker, ms=4, label=label)
     ax.set_ylabel(label, color=color)
     canvas.fit_scale(ax, values, integer=name == "nnz")
     return lines
 
 
-def _draw_gamma(ax: Axes, result: Result) -> list[Line2D]:
-    history = result.history
+def _draw_gamma(ax: Axes, history: Columns, bound: float, floor: float) -> list[Line2D]:
     lines = _draw_column(ax, history, "gamma", "γ", canvas.BLUE)
-    bound = result.settings.get("gamma_bound") or math.inf
     lines += canvas.level(ax, bound, "requested", "black", "--")
-    lines += canvas.lower_bound(ax, result)
-    unstable = history.iteration[np.isinf(history.gamma)]
+    lines += canvas.lower_bound(ax, floor)
+    unstable = history["iteration"][np.isinf(history["gamma"])]
     if unstable.size:
         top = np.full(len(unstable), 0.94)
         edge = ax.get_xaxis_transform()
@@ -73,9 +72,9 @@ def _draw_gamma(ax: Axes, result: Result) -> list[Line2D]:
     return lines
 
 
-def _shade_phases(ax: Axes, history: History) -> list[Patch]:
-    shades = dict(zip(dict.fromkeys(history.phase.tolist()), itertools.cycle(_SHADES)))
-    for phase, run in itertools.groupby(history, lambda record: record.phase):
-        steps = [record.iteration for record in run]
+def _shade_phases(ax: Axes, history: Columns) -> list[Patch]:
+    shades = dict(zip(dict.fromkeys(history["phase"].tolist()), itertools.cycle(_SHADES)))
+    for phase, run in itertools.groupby(enumerate(history["phase"]), lambda row: row[1]):
+        steps = [history["iteration"][i] for i, _ in run]
         ax.axvspan(steps[0] - 0.5, steps[-1] + 0.5, color=shades[phase], alpha=0.22, linewidth=0)
     return [Patch(color=shade, alpha=0.3, lw=0, label=phase) for phase, shade in shades.items()]

@@ -1,7 +1,6 @@
 """The entries of a gain as coloured cells."""
 
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,10 +11,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, SymLogNorm
 from matplotlib.ticker import FuncFormatter
 
-from sparsehinf._designs.result import Result
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas, subsystems
-from sparsehinf._problem.labels import counted
+from sparsehinf._problem.plant import Plant
 
 # The colours jump at zero, so that even the smallest gain shows its sign and differs from a zero.
 _COLORS = LinearSegmentedColormap.from_list(
@@ -26,9 +24,10 @@ _MOST_DOTS = 5000
 _DECADES = 4
 
 
-def plot_pattern(result: Result, iteration: Any, blocks: Any, ax: Any) -> control.ControlPlot:
-    K, gamma, prefix = _chosen(result, iteration)
-    regions = result._groups if blocks is None else _regions(blocks, K.shape)
+def plot_pattern(
+    plant: Plant, K: Array, gamma: float, prefix: str, groups: Array | None, blocks: Any, ax: Any
+) -> control.ControlPlot:
+    regions = groups if blocks is None else _regions(blocks, K.shape)
     rows, columns = K.shape
     ratio = min(max(rows / columns, 0.25), 1.0)
     width = 4.5 if max(K.shape) <= 4 else 6.5 if ratio < 0.8 else 5.0
@@ -36,24 +35,11 @@ def plot_pattern(result: Result, iteration: Any, blocks: Any, ax: Any) -> contro
     _draw_cells(axes, K)
     if regions is not None:
         _draw_borders(axes, regions, thin=blocks is None)
-    _label(axes.xaxis, result.plant.measurement_labels, _MOST_LABELLED, turn=True)
-    _label(axes.yaxis, result.plant.control_labels, max(10, round(_MOST_LABELLED * ratio)))
+    _label(axes.xaxis, plant.measurement_labels, _MOST_LABELLED, turn=True)
+    _label(axes.yaxis, plant.control_labels, max(10, round(_MOST_LABELLED * ratio)))
     axes.set(xlabel="measurement y", ylabel="control u")
     axes.set_title(f"{prefix}{np.count_nonzero(K)} of {K.size} nonzeros, γ = {gamma:.5g}")
     return canvas.finished([axes], [[]])
-
-
-def _chosen(result: Result, iteration: Any) -> tuple[Array, float, str]:
-    if iteration is None:
-        return result.K, result.gamma, ""
-    count = len(result.history)
-    if not -count <= operator.index(iteration) < count:
-        raise ValueError(
-            f"There is no iteration {iteration}: the history has {counted(count, 'record')}, "
-            "numbered from 0."
-        )
-    record = result.history[iteration]
-    return record.K, record.gamma, f"Iteration {record.iteration}: "
 
 
 def _regions(blocks: Any, shape: tuple[int, ...]) -> Array:

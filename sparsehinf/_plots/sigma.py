@@ -6,19 +6,18 @@ from typing import Any
 import control
 import numpy as np
 
-from sparsehinf._designs.result import Result
 from sparsehinf._numerics.norm import peak, response
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._plots import canvas
 from sparsehinf._problem.inputs import as_array
+from sparsehinf._problem.plant import Plant
 
 _MOST_CURVES = 12
 _LARGE = 150  # states, beyond which each frequency takes a noticeable time
 
 
-def plot_sigma(result: Result, omega: Any, ax: Any) -> control.ControlPlot:
-    plant = result.plant
-    loop, period = plant._system.close(result.K), plant._period
+def plot_sigma(plant: Plant, K: Array, floor: float, omega: Any, ax: Any) -> control.ControlPlot:
+    loop, period = plant._system.close(K), plant._period
     gamma, worst = peak(loop)
     if gamma == math.inf:
         raise ValueError(
@@ -37,7 +36,7 @@ def plot_sigma(result: Result, omega: Any, ax: Any) -> control.ControlPlot:
         others = axes.plot(x, values[:, shown], color=canvas.SKY, lw=0.8)
         others[0].set_label("others" if len(shown) == count else f"{len(shown)} of {count} others")
         lines += others
-    lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(axes, result)
+    lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(axes, floor)
     if w[0] <= worst <= w[-1]:
         lines += axes.plot(worst / period, gamma, "o", color=canvas.RED, zorder=4, clip_on=False)
     unit = "rad/sample" if plant.dt is True else "rad/s"

@@ -7,21 +7,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas
 
 
-def plot_sweep(sweep: TradeoffResult, ax: Any) -> control.ControlPlot:
+def plot_sweep(
+    lams: Array, gammas: Array, links: Array, noun: str, floor: float, ax: Any
+) -> control.ControlPlot:
     axes = [canvas.one_axes(None)] if ax is None else canvas.given_axes(ax, (1, 2))
     bottom = axes[-1]
     if len(axes) == 1:
         axes.append(axes[0].twinx())
-    order = np.argsort(sweep.lams)
-    lams, gammas, links = sweep.lams[order], sweep.gammas[order], sweep.link_counts[order]
-    noun = _noun(sweep)
+    order = np.argsort(lams)
+    lams, gammas, links = lams[order], gammas[order], links[order]
     left = axes[0].plot(lams, gammas, "o-", color=canvas.BLUE, label="γ")
-    left += canvas.lower_bound(axes[0], sweep[0])
+    left += canvas.lower_bound(axes[0], floor)
     right = axes[1].plot(lams, links, "s--", color=canvas.RED, label=noun)
     axes[0].set_ylabel("γ", color=canvas.BLUE)
     axes[1].set_ylabel(noun, color=canvas.RED)
@@ -37,10 +37,12 @@ def plot_sweep(sweep: TradeoffResult, ax: Any) -> control.ControlPlot:
     return canvas.finished(axes, [left, right], legend)
 
 
-def plot_front(sweep: TradeoffResult, ax: Any) -> control.ControlPlot:
+def plot_front(
+    links: Array, gammas: Array, beaten: Array, noun: str, floor: float, ax: Any
+) -> control.ControlPlot:
     axes = canvas.one_axes(ax)
-    order = np.argsort(sweep.link_counts)
-    links, gammas, beaten = sweep.link_counts[order], sweep.gammas[order], sweep.dominated[order]
+    order = np.argsort(links)
+    links, gammas, beaten = links[order], gammas[order], beaten[order]
     # Steps, since no design is known between two points.
     style: dict[str, Any] = {"drawstyle": "steps-post", "color": canvas.BLUE, "zorder": 3}
     lines = axes.plot(links[~beaten], gammas[~beaten], "o-", label="best found", **style)
@@ -48,20 +50,16 @@ def plot_front(sweep: TradeoffResult, ax: Any) -> control.ControlPlot:
         # Large enough to show behind a point that beats it only just.
         cross: dict[str, Any] = {"color": canvas.GREY, "markersize": 11, "label": "dominated"}
         lines += axes.plot(links[beaten], gammas[beaten], "x", **cross)
-    lines += canvas.lower_bound(axes, sweep[0])
+    lines += canvas.lower_bound(axes, floor)
     canvas.fit_scale(axes, gammas)
     if links[-1] > 10 * links[0] > 0:
         axes.set_xscale("log")
         canvas.plain_log_ticks(axes.xaxis, links)
     else:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    axes.set(xlabel=_noun(sweep), ylabel="γ")
+    axes.set(xlabel=noun, ylabel="γ")
     axes.grid(True, alpha=0.3)
     return canvas.finished([axes], [lines], axes.legend())
-
-
-def _noun(sweep: TradeoffResult) -> str:
-    return "nonzeros" if sweep[0].kept_groups is None else "groups kept"
 
 
 def _scale_lams(ax: Axes, lams: Array) -> None:

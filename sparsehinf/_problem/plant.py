@@ -14,6 +14,8 @@ from sparsehinf._problem import labels, partition
 from sparsehinf._problem.inputs import Timebase, as_gain, as_timebase
 from sparsehinf._problem.labels import Labels
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
+from sparsehinf._problem.reading.contents import read_contents
+from sparsehinf._problem.reading.plants import plant_arguments
 
 Names = str | Sequence[str] | None
 
@@ -244,9 +246,7 @@ class Plant:
         >>> plant.name, plant.dt
         ('tank', 0.5)
         """
-        from sparsehinf._problem.reading.plants import read_plant
-
-        return cls._build(read_plant(path, variables))
+        return cls._build(plant_arguments(read_contents(path), variables))
 
     @classmethod
     def _build(cls, arguments: Mapping[str, Any]) -> Self:

@@ -72,16 +72,25 @@ def read_contents(path: str | os.PathLike[str]) -> Contents:
     return Contents(file, readers[file.suffix.lower()](file))
 
 
-def checked_path(path: Any, suffixes: Collection[str]) -> Path:
+def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-    file = Path(path).expanduser()
-    size = file.stat().st_size
+    return Path(path).expanduser()
+
+
+def regular_file(path: Any) -> Path:
+    file = as_path(path)
+    file.stat()  # a missing file is an OSError
     if not file.is_file():  # reading a pipe or a device might never end
         raise ValueError(f"{file} is not a regular file.")
+    return file
+
+
+def checked_path(path: Any, suffixes: Collection[str]) -> Path:
+    file = regular_file(path)
     if file.suffix.lower() not in suffixes:
         raise ValueError(f"{file}: the name must end in one of {', '.join(suffixes)}.")
-    if not size:
+    if not file.stat().st_size:
         raise ValueError(f"{file} is empty. Save or copy it again.")
     return file
 

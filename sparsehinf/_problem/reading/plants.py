@@ -1,6 +1,5 @@
 """Read a plant from a file, without passing over anything that would change its meaning."""
 
-import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from sparsehinf._numerics.system import System
 from sparsehinf._problem.inputs import Timebase, as_array, as_matrix, as_timebase
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices, refuse_feedthrough
-from sparsehinf._problem.reading.contents import NULL, Contents, plain_name, read_contents
+from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
 from sparsehinf._problem.reading.naming import (
     HOW_TO_NAME,
     Request,
@@ -25,10 +24,6 @@ from sparsehinf._problem.reading.naming import (
 _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
 _KEYWORDS = (*LETTERS, "Dyu", "Q", "R", "dt")
 _PERIOD_NAMES = ("dt", "ts", "sampletime", "samplingtime", "sampleperiod", "samplingperiod")
-
-
-def read_plant(path: str | os.PathLike[str], choices: Mapping[str, Any]) -> dict[str, Any]:
-    return plant_arguments(read_contents(path), choices)
 
 
 def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,60 @@
+"""Bring saved results back."""
+
+import os
+
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.schema import VERSION, Json, Reader, decode
+from sparsehinf._designs.tradeoff_result import TradeoffResult
+from sparsehinf._files import archive, matlab_export
+from sparsehinf._problem.reading.contents import regular_file
+
+
+def load(path: str | os.PathLike[str]) -> Result | TradeoffResult:
+    """Read a result or a trade-off that its ``save`` method wrote.
+
+    Nothing in the file is unpickled or run. The figures are read as stored; `Result.verify`
+    checks them again.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Result or TradeoffResult
+        Whichever was saved.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large, of another kind or from a newer format version.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sparsehinf as sh
+    >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(path := pathlib.Path(folder, "design.shinf"))
+    ...     sh.load(path).K.tolist()
+    [[-3.0]]
+    """
+    source = regular_file(path)
+    if not matlab_export.is_matlab(source):
+        with source.open("rb") as file:
+            return archive.read(file, source, VERSION, _rebuilt)
+    found, copy = matlab_export.read(source)
+    saved = archive.read(copy, source, VERSION, _rebuilt)
+    results = [saved] if isinstance(saved, Result) else saved
+    matlab_export.refuse_edits(source, found, results[0].plant, [result.K for result in results])
+    return saved
+
+
+def _rebuilt(manifest: Json, read: Reader) -> Result | TradeoffResult:
+    results = [Result(**fields) for fields in decode(manifest, read)]
+    if manifest["lams"] is not None:
+        return TradeoffResult(manifest["lams"], results)
+    (result,) = results
+    return result

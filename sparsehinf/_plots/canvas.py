@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
@@ -14,24 +15,20 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from sparsehinf._numerics.system import Array
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, RED, GREEN, ORANGE, PINK, SKY = (
-    *("#0072b2", "#d55e00", "#009e73"),
-    *("#e69f00", "#cc79a7", "#56b4e9"),
-)
+BLUE, RED, GREEN = "#0072b2", "#d55e00", "#009e73"
+ORANGE, PINK, SKY = "#e69f00", "#cc79a7", "#56b4e9"
 GREY = "#707070"
 # Labels are the user's text, never TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST_LABEL = 24
 
 
-def new_axes(size: tuple[float, float], rows: int = 1) -> list[Axes]:
-    import matplotlib.pyplot as plt
-
-    grid = plt.subplots(rows, figsize=size, sharex=True, squeeze=False, layout="constrained")[1]
-    return list(grid[:, 0])
-
-
-def given_axes(ax: Any, counts: Sequence[int] = (1,)) -> list[Axes]:
+def panels(
+    ax: Any, size: tuple[float, float] = (7.0, 4.2), rows: int = 1, counts: Sequence[int] = (1,)
+) -> list[Axes]:
+    """Return the caller's axes, which must number one of `counts`, or `rows` new ones."""
+    if ax is None:
+        ax = plt.subplots(rows, figsize=size, sharex=True, layout="constrained")[1]
     axes = list(np.array(ax, dtype=object).flat)
     if not all(isinstance(item, Axes) for item in axes):
         raise TypeError(f"ax must be a matplotlib Axes, not {type(ax).__name__}.")
@@ -41,8 +38,8 @@ def given_axes(ax: Any, counts: Sequence[int] = (1,)) -> list[Axes]:
     return axes
 
 
-def one_axes(ax: Any, size: tuple[float, float] = (7.0, 4.2)) -> Axes:
-    return (new_axes(size) if ax is None else given_axes(ax))[0]
+def legend_above(ax: Axes, **style: Any) -> Legend:
+    return ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, **style)
 
 
 def short(label: str) -> str:

@@ -33,11 +33,10 @@ def plot_graph(
     positions: Any,
     ax: Any,
 ) -> control.ControlPlot:
-    ids, rows, columns = _nodes(plant, blocks, owners)
-    count = len(ids)
+    default_names, rows, columns = _nodes(plant, blocks, owners)
+    count = len(default_names)
     if names is None:
-        by_default = blocks is None and owners is None
-        names = _signal_names(plant, columns) if by_default else ids
+        names = default_names
     elif isinstance(names, str) or len(names) != count:
         raise ValueError(f"names must list one name for each of the {count} subsystems.")
     on_circle = positions is None
@@ -47,7 +46,7 @@ def plot_graph(
     local = sizes.diagonal() > 0
     np.fill_diagonal(sizes, 0)
 
-    axes = canvas.one_axes(ax, (6.0, 6.0) if on_circle else _figure_size(points))
+    (axes,) = canvas.panels(ax, (6.0, 6.0) if on_circle else _figure_size(points))
     diameter = min(max(280 / count, 3.5), 20.0)
     if len(_pairs(sizes)) <= _MOST_ARROWS:
         _draw_arrows(axes, points, sizes, diameter, on_circle)
@@ -62,34 +61,25 @@ def plot_graph(
     axes.set_axis_off()
     links = counted(int(np.count_nonzero(sizes)), "link")
     axes.set_title(f"{links} between {counted(count, 'subsystem')}, γ = {gamma:.5g}")
-    legend = axes.legend(
-        handles=lines,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=2,
-        frameon=False,
-        markerscale=9 / diameter,
-    )
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
+    legend = axes.legend(handles=lines, ncols=2, markerscale=9 / diameter, **below)
     return canvas.finished([axes], [lines], legend)
 
 
-def _nodes(plant: Plant, blocks: Any, owners: Any) -> tuple[Array, Array, Array]:
-    """Return the subsystems' ids, and the place among them of each control and measurement."""
-    if blocks is not None and owners is not None:
-        raise ValueError("Give blocks or owners, not both.")
-    if blocks is not None:
+def _nodes(plant: Plant, blocks: Any, owners: Any) -> tuple[list[Any], Array, Array]:
+    """Return the subsystems' names, and the place among them of each control and measurement."""
+    if blocks is None and owners is None:
+        rows, columns = subsystems.from_plant(plant._system)
+        lone = [plant.measurement_labels[j] for j in np.flatnonzero(columns >= plant.ncon)]
+        return [*plant.control_labels, *lone], rows, columns
+    if owners is None:
         rows, columns = subsystems.from_blocks(blocks, plant._system.gain_shape)
-    elif owners is not None:
+    elif blocks is None:
         rows, columns = subsystems.from_owners(owners, plant._system.gain_shape)
     else:
-        rows, columns = subsystems.from_plant(plant._system)
+        raise ValueError("Give blocks or owners, not both.")
     ids = np.union1d(rows, columns)
-    return ids, np.searchsorted(ids, rows), np.searchsorted(ids, columns)
-
-
-def _signal_names(plant: Plant, columns: Array) -> list[str]:
-    lone = [plant.measurement_labels[j] for j in np.flatnonzero(columns >= plant.ncon)]
-    return [*plant.control_labels, *lone]
+    return list(ids), np.searchsorted(ids, rows), np.searchsorted(ids, columns)
 
 
 def _figure_size(points: Array) -> tuple[float, float]:

@@ -24,7 +24,7 @@ def plot_history(history: Columns, bound: float, floor: float, ax: Any) -> contr
     steps = history["iteration"]
     if not steps.size:
         raise ValueError("This result has no history to plot.")
-    axes = canvas.new_axes((8.0, 5.6), 3) if ax is None else canvas.given_axes(ax, (1, 3))
+    axes = canvas.panels(ax, (8.0, 5.6), rows=3, counts=(1, 3))
     panels = list(axes)
     lines = [_draw_gamma(axes[0], history, bound, floor)]
     if len(axes) == 3:
@@ -37,14 +37,8 @@ def plot_history(history: Columns, bound: float, floor: float, ax: Any) -> contr
         panel.set_xlim(steps[0] - 0.5, steps[-1] + 0.5)
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     panels[-1].set_xlabel("iteration")
-    legend = axes[0].legend(
-        handles=[*lines[0][1:], *phases],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
-        ncols=5 if len(panels) == 3 else 3,
-        frameon=False,
-        columnspacing=1.2,
-    )
+    handles, ncols = [*lines[0][1:], *phases], 5 if len(panels) == 3 else 3
+    legend = canvas.legend_above(axes[0], handles=handles, ncols=ncols, columnspacing=1.2)
     for text in legend.get_texts():
         text.set(**canvas.LITERAL)
     return canvas.finished(axes, lines, legend)

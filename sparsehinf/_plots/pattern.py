@@ -27,24 +27,26 @@ _DECADES = 4
 def plot_pattern(
     plant: Plant, K: Array, gamma: float, prefix: str, groups: Array | None, blocks: Any, ax: Any
 ) -> control.ControlPlot:
-    regions = groups if blocks is None else _regions(blocks, K.shape)
+    regions = groups
+    if blocks is not None:
+        controls, measurements = subsystems.from_blocks(blocks, K.shape)
+        regions = controls[:, None] * (measurements.max() + 1) + measurements
     rows, columns = K.shape
     ratio = min(max(rows / columns, 0.25), 1.0)
     width = 4.5 if max(K.shape) <= 4 else 6.5 if ratio < 0.8 else 5.0
-    axes = canvas.one_axes(ax, (width + 2.0, width * ratio + 1.3))
+    (axes,) = canvas.panels(ax, (width + 2.0, width * ratio + 1.3))
     _draw_cells(axes, K)
     if regions is not None:
-        _draw_borders(axes, regions, thin=blocks is None)
+        edges = _edges(regions)
+        crowding = len(edges) / K.size * max(K.shape)
+        # Borders so close that they hide the gains are drawn only on request.
+        if crowding <= 2 * _MOST_LABELLED or blocks is not None:
+            _draw_lines(axes, edges, "#404040", min(1.2, 20 / max(crowding, 1)))
     _label(axes.xaxis, plant.measurement_labels, _MOST_LABELLED, turn=True)
     _label(axes.yaxis, plant.control_labels, max(10, round(_MOST_LABELLED * ratio)))
     axes.set(xlabel="measurement y", ylabel="control u")
     axes.set_title(f"{prefix}{np.count_nonzero(K)} of {K.size} nonzeros, γ = {gamma:.5g}")
     return canvas.finished([axes], [[]])
-
-
-def _regions(blocks: Any, shape: tuple[int, ...]) -> Array:
-    rows, columns = subsystems.from_blocks(blocks, shape)
-    return rows[:, None] * (columns.max() + 1) + columns
 
 
 def _scale(K: Array) -> tuple[Normalize, list[float] | None]:
@@ -95,14 +97,6 @@ def _edges(regions: Array) -> Array:
 def _draw_lines(ax: Axes, segments: Array, color: str, width: float) -> None:
     lines = LineCollection(list(segments), colors=color, linewidths=width, capstyle="projecting")
     ax.add_collection(lines, autolim=False)
-
-
-def _draw_borders(ax: Axes, regions: Array, thin: bool) -> None:
-    """Draw the borders. With `thin`, leave out those so close that they would hide the gains."""
-    edges = _edges(regions)
-    crowding = len(edges) / regions.size * max(regions.shape)
-    if crowding <= 2 * _MOST_LABELLED or not thin:
-        _draw_lines(ax, edges, "#404040", min(1.2, 20 / max(crowding, 1)))
 
 
 def _label(axis: Any, labels: Sequence[str], most: int, turn: bool = False) -> None:

@@ -27,7 +27,7 @@ def plot_sigma(plant: Plant, K: Array, floor: float, omega: Any, ax: Any) -> con
     w = _frequencies(loop, worst) if omega is None else _checked(omega) * period
     values = np.array([np.linalg.svd(response(loop, [x])[0], compute_uv=False) for x in w])
 
-    axes = canvas.one_axes(ax)
+    (axes,) = canvas.panels(ax)
     x = w / period
     lines = axes.semilogx(x, values[:, 0], color=canvas.BLUE, lw=2, label="largest", zorder=3)
     if values.shape[1] > 1:
@@ -45,9 +45,7 @@ def plot_sigma(plant: Plant, K: Array, floor: float, omega: Any, ax: Any) -> con
     axes.margins(x=0)
     axes.grid(True, alpha=0.3)
     if ax is None:
-        legend = axes.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, columnspacing=1.2
-        )
+        legend = canvas.legend_above(axes, ncols=4, columnspacing=1.2)
     else:  # the caller's axes may be narrower than that row, or have a title in its place
         legend = axes.legend(loc="best", fontsize="small")
     return canvas.finished([axes], [lines], legend)

@@ -14,8 +14,8 @@ from sparsehinf._plots import canvas
 def plot_sweep(
     lams: Array, gammas: Array, links: Array, noun: str, floor: float, ax: Any
 ) -> control.ControlPlot:
-    axes = [canvas.one_axes(None)] if ax is None else canvas.given_axes(ax, (1, 2))
-    bottom = axes[-1]
+    axes = canvas.panels(ax, counts=(1, 2))
+    axes[-1].set_xlabel("sparsity weight λ")
     if len(axes) == 1:
         axes.append(axes[0].twinx())
     order = np.argsort(lams)
@@ -29,18 +29,15 @@ def plot_sweep(
     canvas.fit_scale(axes[1], links, integer=True)
     for panel in axes:
         _scale_lams(panel, lams)
-    bottom.set_xlabel("sparsity weight λ")
     axes[0].grid(True, alpha=0.3)
-    legend = axes[0].legend(
-        handles=left + right, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False
-    )
+    legend = canvas.legend_above(axes[0], handles=left + right, ncols=3)
     return canvas.finished(axes, [left, right], legend)
 
 
 def plot_front(
     links: Array, gammas: Array, beaten: Array, noun: str, floor: float, ax: Any
 ) -> control.ControlPlot:
-    axes = canvas.one_axes(ax)
+    (axes,) = canvas.panels(ax)
     order = np.argsort(links)
     links, gammas, beaten = links[order], gammas[order], beaten[order]
     # Steps, since no design is known between two points.

@@ -11,6 +11,8 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
+
 from sparsehinf import examples
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
 from sparsehinf._designs.result import Result
@@ -216,19 +218,15 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
         options.plots.mkdir(parents=True, exist_ok=True)
     sources = [source for source in (options.file, options.pattern) if source]
     for target in targets:
-        _check_target(target, sources)
-
-
-def _check_target(target: Path, sources: list[Path]) -> None:
-    if target.exists():
-        if any(target.samefile(source) for source in sources):
+        if target.exists() and any(target.samefile(source) for source in sources):
             raise ValueError(f"Saving to {target} would overwrite an input. Choose another name.")
-        if not target.is_file() or not os.access(target, os.W_OK):
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise ValueError(f"{target} is not a file that can be written. Choose another name.")
-    try:
-        tempfile.TemporaryFile(dir=target.parent).close()
-    except OSError as error:
-        raise ValueError(f"Cannot write in the folder {target.parent}: {error.strerror}.") from None
+        folder = target.parent
+        try:
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            raise ValueError(f"Cannot write in the folder {folder}: {error.strerror}.") from None
 
 
 def _save(result: Result, options: argparse.Namespace) -> list[Path]:
@@ -236,15 +234,9 @@ def _save(result: Result, options: argparse.Namespace) -> list[Path]:
         result.save(options.out)
     plots = _plot_files(options.plots)
     for plot, path in plots.items():
-        _save_plot(result, plot, path)
+        figure = getattr(result, f"plot_{plot}")().figure
+        try:
+            figure.savefig(path, dpi=150)
+        finally:
+            plt.close(figure)
     return ([options.out] if options.out else []) + list(plots.values())
-
-
-def _save_plot(result: Result, plot: str, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    figure = getattr(result, f"plot_{plot}")().figure
-    try:
-        figure.savefig(path, dpi=150)
-    finally:
-        plt.close(figure)

@@ -4,8 +4,7 @@ import json
 import math
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -50,21 +49,14 @@ def read(file: BinaryIO, path: Path, newest: int, decode: Decoder[Saved]) -> Sav
         raise ValueError(f"{path} is empty or truncated. Save or copy it again.")
     if signature != b"PK":
         raise ValueError(_not_ours(path))
-    with _blaming(path), zipfile.ZipFile(file) as archive:
-        return decode(_manifest(archive, path, newest), _Arrays(archive, path).read)
-
-
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    """Report whatever zip, zlib, JSON, NumPy or a constructor raises as damage to the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
+        with warnings.catch_warnings(action="ignore"), zipfile.ZipFile(file) as archive:
+            return decode(_manifest(archive, path, newest), _Arrays(archive, path).read)
     except _Refusal as error:
         raise ValueError(str(error)) from None
     except MemoryError:
         raise
-    except Exception as error:
+    except Exception as error:  # whatever zip, zlib, JSON, NumPy or a constructor raises is damage
         raise ValueError(
             f"{path} is truncated or corrupted ({type(error).__name__}: {error!s:.200}). "
             "Save or copy it again."

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -68,9 +68,8 @@ def refuse_edits(path: Path, found: Named, plant: Plant, gains: Sequence[Array])
 
 
 def _sweep(points: Sequence[Named], vectors: Named) -> dict[str, Any]:
-    results = np.empty(len(points), dtype=[(name, object) for name in points[0]])
-    for i, point in enumerate(points):
-        results[i] = tuple(point.values())
+    fields = [(name, object) for name in points[0]]
+    results = np.array([tuple(point.values()) for point in points], dtype=fields)
     gains = np.dstack([point["K"] for point in points])
     return _converted(vectors) | {"K": gains, "results": results}
 
@@ -78,7 +77,7 @@ def _sweep(points: Sequence[Named], vectors: Named) -> dict[str, Any]:
 def _plant(plant: Plant) -> dict[str, Any]:
     return {letter: getattr(plant, letter) for letter in LETTERS} | {
         "Ts": -1.0 if plant.dt is True else float(plant.dt or 0),
-        "labels": {role: _cells(getattr(plant, f"{role}_labels")) for role in _ROLES},
+        "labels": {role: np.array(getattr(plant, f"{role}_labels"), object) for role in _ROLES},
         "readme": _README,
     }
 
@@ -97,10 +96,6 @@ def _field(name: str) -> str:
     return (name if name[:1].isalpha() else f"x{name}")[:63]
 
 
-def _cells(texts: Iterable[str]) -> Array:
-    return np.array([str(text) for text in texts], dtype=object)
-
-
 def _value(value: Any) -> Any:
     """Convert to what MATLAB code expects: [] for nothing, doubles, and cells of text."""
     if value is None:
@@ -109,5 +104,5 @@ def _value(value: Any) -> Any:
         return str(value)
     array = np.asarray(value)
     if array.dtype.kind == "U":
-        return _cells(array)
+        return array.astype(object)
     return array if array.dtype == bool else array.astype(float)

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -196,9 +196,8 @@ def _read_npy(path: Path) -> Variables:
 def _read_array(stream: IO[bytes], bytes_left: int) -> Array | str:
     """Read NumPy's format, judging the header before any data are unpacked."""
     npy = np.lib.format
-    read_header: Callable[..., Any] = (
-        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    )
+    is_first_version = npy.read_magic(stream) == (1, 0)
+    read_header: Any = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         return "a pickled object, which is never loaded: save a dense array of numbers"
@@ -233,10 +232,10 @@ def _read_json(path: Path) -> Variables:
     text = read_text(path)
     try:
         # Objects become tuples of pairs, which keeps duplicate keys in sight.
-        document = json.loads(text, object_pairs_hook=tuple, parse_int=float)
-        if not isinstance(_unwrapped(document), tuple):
+        document = _unwrapped(json.loads(text, object_pairs_hook=tuple, parse_int=float))
+        if not isinstance(document, tuple):
             return {path.stem.replace(".", "_"): _json_value(document)}
-        pairs = list(_flatten(_unwrapped(document), ""))
+        pairs = list(_flatten(document, ""))
     except json.JSONDecodeError as error:
         advice = " It is not Unicode text: save it as UTF-8." if "\ufffd" in text else ""
         raise ValueError(
@@ -271,6 +270,8 @@ def _flatten(pairs: tuple[tuple[str, Any], ...], prefix: str) -> Iterator[tuple[
 def _json_value(value: Any) -> Array | str:
     if value is None:
         return NULL
+    if isinstance(value, str):
+        return "text"
     entries = [value]
     while entries and all(isinstance(entry, list) for entry in entries):
         if len({len(entry) for entry in entries}) > 1:
@@ -278,9 +279,7 @@ def _json_value(value: Any) -> Array | str:
         entries = [item for entry in entries for item in entry]
     for entry in entries:
         if isinstance(entry, str):
-            return (
-                f"the text {entry[:20]!r}; numbers take no quotes" if entry is not value else "text"
-            )
+            return f"the text {entry[:20]!r}; numbers take no quotes"
         if not isinstance(entry, float | bool):
             return "a list with null" if entry is None else "a list of mixed content"
     try:

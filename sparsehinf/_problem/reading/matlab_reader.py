@@ -75,9 +75,8 @@ class Collector:
             for field in value.dtype.names:
                 self.add_loaded(f"{name}.{field}", value[field].flat[0])
         elif value.dtype.kind not in "biufc":
-            self.add(
-                name, {"U": "text", "V": "a struct array"}.get(value.dtype.kind, "a cell array")
-            )
+            words = {"U": "text", "V": "a struct array"}
+            self.add(name, words.get(value.dtype.kind, "a cell array"))
         elif self.admits(name, value.shape):
             self.add(name, value)
 
@@ -94,8 +93,8 @@ def _text(value: Any) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
-def read_version_4(file: BinaryIO, collector: Collector) -> None:
-    # Nothing is compressed here, so the size of the file bounds what is read.
+def read_whole(file: BinaryIO, collector: Collector) -> None:
+    """Read data that are not compressed, so that their size bounds what is read."""
     for name, value in scipy.io.loadmat(file).items():
         if not name.startswith("__"):
             collector.add_loaded(name, value)
@@ -121,9 +120,7 @@ def read_version_5(file: BinaryIO, collector: Collector) -> None:
         else:
             stored = peek + file.read(length - len(peek))
             element = opening + stored if kind == _MATRIX else _inflate(stored, size)
-            for name, value in scipy.io.loadmat(io.BytesIO(header + element)).items():
-                if not name.startswith("__"):
-                    collector.add_loaded(name, value)
+            read_whole(io.BytesIO(header + element), collector)
         file.seek(following)
 
 
@@ -194,7 +191,7 @@ def _limit_memory(extra_bytes: int) -> None:
 
 
 def main(version: str, source: str, target: str, max_entries: str, max_bytes: str) -> None:
-    read = {"4": read_version_4, "5": read_version_5, "7.3": read_version_7_3}[version]
+    read = {"4": read_whole, "5": read_version_5, "7.3": read_version_7_3}[version]
     collector = Collector(int(max_entries), int(max_bytes))
     _limit_memory(4 * int(max_bytes))
     warnings.simplefilter("error", UserWarning)  # SciPy only warns of data that it cannot trust

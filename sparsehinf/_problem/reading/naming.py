@@ -47,6 +47,12 @@ def is_zero(value: object) -> bool:
     return is_blank(value) or (isinstance(value, np.ndarray) and not value.any())
 
 
+def _spellings(contents: Contents, standard: str) -> list[str]:
+    """Return the variables with a standard name, in any struct, that are not blank."""
+    names = [name for name in contents.variables if plain_name(name) == standard.lower()]
+    return [name for name in names if not is_blank(contents.variables[name])]
+
+
 @dataclass(frozen=True)
 class Request:
     """A file, and what the caller said about it."""
@@ -60,13 +66,8 @@ class Request:
     def lookup(self, standard: str) -> str | None:
         """Return the variable with a standard name, in any letter case."""
         variables = self.contents.variables
-        matches = [
-            name
-            for name, value in variables.items()
-            if struct_of(name) == self.struct
-            and plain_name(name) == standard.lower()
-            and not is_blank(value)
-        ]
+        spellings = _spellings(self.contents, standard)
+        matches = [name for name in spellings if struct_of(name) == self.struct]
         exact = [name for name in matches if name.rpartition(".")[2] == standard]
         if exact:  # a scalar a beside a matrix A is another quantity, not a rival
             shape = np.shape(variables[exact[0]])
@@ -98,11 +99,7 @@ def make_request(contents: Contents, choices: Mapping[str, object]) -> Request:
 
 
 def _only_struct_with_a_plant(contents: Contents, required: bool) -> str:
-    candidates = [
-        name
-        for name, value in contents.variables.items()
-        if plain_name(name) == "a" and not is_blank(value)
-    ]
+    candidates = _spellings(contents, "A")
     structs = {struct_of(name) for name in candidates}
     if len(structs) > 1:
         raise contents.error(
@@ -110,15 +107,11 @@ def _only_struct_with_a_plant(contents: Contents, required: bool) -> str:
             f"from_file(path, A={candidates[-1]!r}) or --var A={candidates[-1]}."
         )
     if not structs and required:
-        raise contents.error(_advice_on_objects(contents) or _no_plant("no matrix is named A"))
+        raise contents.error(_why_no_state_matrix(contents))
     return structs.pop() if structs else ""
 
 
-def _no_plant(reason: str) -> str:
-    return f"{reason}. The known names are {_KNOWN}. {HOW_TO_NAME}"
-
-
-def _advice_on_objects(contents: Contents) -> str | None:
+def _why_no_state_matrix(contents: Contents) -> str:
     models = {f"a MATLAB {kind} object" for kind in ("ss", "tf", "zpk", "genss", "uss", "idss")}
     for name, value in contents.variables.items():
         if isinstance(value, str) and value in models:
@@ -128,7 +121,7 @@ def _advice_on_objects(contents: Contents) -> str | None:
                 "controls (B2) and the outputs into performance (C1) and measurements (C2), and "
                 "save A, B1, B2, C1, C2, D11, D12, D21, D22 and Ts."
             )
-    return None
+    return f"no matrix is named A. The known names are {_KNOWN}. {HOW_TO_NAME}"
 
 
 def assign_roles(request: Request) -> Roles:
@@ -137,10 +130,7 @@ def assign_roles(request: Request) -> Roles:
     complete = [roles for roles, missing in attempts if not missing]
     if not complete:
         raise request.contents.error(_why_incomplete(request, attempts))
-    clean: list[Roles] = []
-    for roles in complete:
-        if not _left_over(roles, request) and roles not in clean:
-            clean.append(roles)
+    clean = [roles for roles in complete if not _left_over(roles, request)]
     if not clean:
         roles = min(complete, key=lambda roles: len(_left_over(roles, request)))
         unused = _left_over(roles, request)
@@ -210,4 +200,4 @@ def _why_incomplete(request: Request, attempts: list[tuple[Roles, list[str]]]) -
     reason = "there is no " + " and no ".join(f"{meanings[role]} ({role})" for role in missing)
     if missing == ["G"]:
         reason += "; if the disturbance enters with the controls, pass G='B'"
-    return _no_plant(reason)
+    return f"{reason}. The known names are {_KNOWN}. {HOW_TO_NAME}"

@@ -9,17 +9,9 @@ import numpy as np
 from sparsehinf._numerics.system import System
 from sparsehinf._problem.inputs import Timebase, as_array, as_matrix, as_timebase
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices, refuse_feedthrough
+from sparsehinf._problem.reading import naming
 from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
-from sparsehinf._problem.reading.naming import (
-    HOW_TO_NAME,
-    Request,
-    Roles,
-    assign_roles,
-    is_blank,
-    is_zero,
-    make_request,
-    struct_of,
-)
+from sparsehinf._problem.reading.naming import HOW_TO_NAME, Request, Roles, is_zero, struct_of
 
 _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
 _KEYWORDS = (*LETTERS, "Dyu", "Q", "R", "dt")
@@ -31,11 +23,14 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
     for role, choice in choices.items():
         if role not in _KEYWORDS and not (role in _UNSUPPORTED and choice is None):
             raise TypeError(f"Unknown role {role!r}. The roles are {', '.join(_KEYWORDS)}.")
-    request = make_request(contents, choices)
-    roles = assign_roles(request)
+    request = naming.make_request(contents, choices)
+    roles = naming.assign_roles(request)
     _refuse_stray_letters(request, roles)
     values = {role: choice for role, choice in choices.items() if choice is not None}
-    values |= {role: _matrix(contents, name) for role, name in roles.items() if role != "dt"}
+    for role, name in roles.items():
+        values[role] = contents.variables[name]
+        if role != "dt" and isinstance(values[role], str):
+            raise contents.error(f"{contents.describe(name)} is not a usable matrix. {HOW_TO_NAME}")
     try:
         system = _as_system(values, roles)
     except (TypeError, ValueError) as error:
@@ -47,13 +42,6 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
         "dt": choices["dt"] if given_dt else _timebase(request, roles),
         "name": contents.path.stem.replace(".", "_"),
     }
-
-
-def _matrix(contents: Contents, name: str) -> Any:
-    value = contents.variables[name]
-    if isinstance(value, str):
-        raise contents.error(f"{contents.describe(name)} is not a usable matrix. {HOW_TO_NAME}")
-    return value
 
 
 def _as_system(values: dict[str, Any], roles: Roles) -> System:
@@ -174,7 +162,7 @@ def _timebase(request: Request, roles: Roles) -> Timebase:
 
 def _period(contents: Contents, name: str) -> Timebase:
     value = contents.variables[name]
-    if is_blank(value):
+    if naming.is_blank(value):
         return None if value is NULL else 0
     if isinstance(value, str) or value.size != 1:
         raise contents.error(

@@ -74,11 +74,7 @@ def mass_spring(
 def mass_spring_pattern(masses: int = 20, *, neighbors: int = 0) -> Array:
     """Return the pattern in which each force reads the position and velocity of its own mass.
 
-    Parameters
-    ----------
-    masses : int, optional
-    neighbors : int, optional
-        How many masses on either side it may read as well.
+    The chain has `masses` masses, and a force may also read `neighbors` of them on either side.
 
     Examples
     --------
@@ -132,15 +128,8 @@ def water_network_pattern() -> Array:
     >>> int(sh.examples.water_network_pattern().sum())
     33
     """
-    joins = [
-        [1, 0, 0, 0, 0],
-        [1, 1, 0, 0, 0],
-        [0, 1, 1, 0, 0],
-        [0, 0, 1, 1, 0],
-        [0, 0, 0, 1, 1],
-        [0, 1, 0, 0, 1],
-    ]
-    return np.repeat(np.array(joins, dtype=bool), 3, axis=1)
+    joins = water_network().B.T.reshape(6, 5, 3).any(axis=2)  # by flow, subsystem and state
+    return np.repeat(joins, 3, axis=1)
 
 
 def overlapping() -> Plant:

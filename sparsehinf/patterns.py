@@ -29,13 +29,9 @@ __all__ = [
 
 
 def diagonal(ncon: int, nmeas: int | None = None) -> Array:
-    """Return the pattern in which control i reads only measurement i.
+    """Return the pattern in which control i reads only measurement i: `banded` with width 0.
 
-    Parameters
-    ----------
-    ncon : int
-    nmeas : int, optional
-        The default is `ncon`.
+    There are `ncon` controls and `nmeas` measurements, by default as many as controls.
 
     Examples
     --------
@@ -51,9 +47,8 @@ def banded(ncon: int, nmeas: int | None = None, *, width: int | tuple[int, int] 
 
     Parameters
     ----------
-    ncon : int
-    nmeas : int, optional
-        The default is `ncon`.
+    ncon, nmeas : int
+        The numbers of controls and of measurements. The default for `nmeas` is `ncon`.
     width : int or (int, int), optional
         The number of free diagonals on each side of the main one, or (below, above).
 
@@ -145,12 +140,10 @@ def from_adjacency(
 def network_decentralized(B: Any, states: Any = None, *, state_owners: Any = None) -> Array:
     """Return the state-feedback pattern in which each control reads the subsystems it acts on.
 
-    This is the block pattern of Bᵀ.
-
     Parameters
     ----------
     B : array_like or sparse matrix
-        The plant's control matrix.
+        The plant's control matrix. The result is the block pattern of Bᵀ.
     states : int or sequence of int, optional
         How many adjacent states each subsystem has; the default is one.
     state_owners : sequence of int, optional
@@ -166,9 +159,8 @@ def network_decentralized(B: Any, states: Any = None, *, state_owners: Any = Non
     matrix = as_array(B, "B")
     acts = (matrix if matrix.ndim == 2 else matrix.reshape(-1, 1)) != 0
     n = len(acts)
-    count = _count("state", states, state_owners)
-    if count is None:
-        count = n // as_count(1 if states is None else states, "states", minimum=1)
+    implied = _count("state", states, state_owners)
+    count = implied or n // as_count(1 if states is None else states, "states", minimum=1)
     owners = _owners("state", states, state_owners, count)
     if len(owners) != n:
         raise ValueError(f"B has {n} rows, but the subsystems have {len(owners)} states in all.")
@@ -188,12 +180,8 @@ def links(
     With N subsystems, the gains by which subsystem i reads subsystem j get the id i·N + j. A
     subsystem's own gains form a group too; ``weights=~block_diagonal(...)`` makes them free.
 
-    Parameters
-    ----------
-    controls, measurements, control_owners, measurement_owners : optional
-        As in `block_diagonal`.
-    directed : bool, optional
-        If False, both directions of a link are one group, under the smaller id.
+    The sizes and owners are as in `block_diagonal`. If `directed` is False, both directions of a
+    link are one group, under the smaller id.
 
     Examples
     --------
@@ -215,25 +203,25 @@ def _vector(value: Any, name: str) -> Array:
     return vector
 
 
-def _count(kind: str, sizes: Any, owners: Any) -> int | None:
-    """Return how many subsystems the sizes or owners of one kind of signal imply, if they do."""
+def _count(kind: str, sizes: Any, owners: Any) -> int:
+    """Return how many subsystems the sizes or owners of one kind of signal imply, or else 0."""
     if owners is None:
-        return len(_vector(sizes, f"{kind}s")) if np.iterable(sizes) else None
+        return len(_vector(sizes, f"{kind}s")) if np.iterable(sizes) else 0
     if sizes is not None:
         raise ValueError(f"Give {kind}s (sizes) or {kind}_owners, not both.")
     return int(_vector(owners, f"{kind}_owners").max()) + 1
 
 
 def _owners(kind: str, sizes: Any, owners: Any, count: int) -> Array:
-    implied = _count(kind, sizes, owners)
+    implied = _count(kind, sizes, owners) or count
     if owners is not None:
-        if implied is not None and implied > count:
+        if implied > count:
             raise ValueError(
                 f"{kind}_owners names subsystem {implied - 1}, but there are {count} subsystems, "
                 "numbered from 0."
             )
         return _vector(owners, f"{kind}_owners")
-    if implied not in (None, count):
+    if implied != count:
         raise ValueError(
             f"{kind}s gives the sizes of {implied} subsystems, but there are {count}. "
             f"To give the subsystem of each signal instead, use {kind}_owners=."
@@ -245,16 +233,11 @@ def _owners(kind: str, sizes: Any, owners: Any, count: int) -> Array:
 
 
 def _layout(
-    controls: Any,
-    measurements: Any,
-    control_owners: Any,
-    measurement_owners: Any,
-    count: int | None = None,
+    controls: Any, measurements: Any, control_owners: Any, measurement_owners: Any, count: int = 0
 ) -> tuple[Array, Array, int]:
     """Return the owner of each row and each column of K, and the number of subsystems."""
     sides = ("control", controls, control_owners), ("measurement", measurements, measurement_owners)
-    if count is None:
-        count = max(_count(*side) or 0 for side in sides)
+    count = count or max(_count(*side) for side in sides)
     if not count:
         raise ValueError(
             "The number of subsystems is unknown. Give a size for each, as in controls=[1, 1, 1], "

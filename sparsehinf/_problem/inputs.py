@@ -46,7 +46,12 @@ def as_array(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} is not rectangular: give every row the same length.") from None
-    array = _real_part(_numeric(array, name, value), name)
+    array = _numeric(array, name, value)
+    if array.dtype.kind == "c":
+        advice = "Complex entries are not supported; if they are round-off, pass the real part."
+        _refuse(array.imag != 0, array, name, advice)
+    with np.errstate(all="ignore"):
+        array = np.array(array.real, dtype=float, order="C")
     if array.ndim > 2:
         raise ValueError(f"{name} must be a matrix, but has shape {array.shape}.")
     _refuse(~np.isfinite(array), array, name, "Every entry must be finite (no NaN or infinity).")
@@ -68,15 +73,6 @@ def _numeric(array: Array, name: str, value: Any) -> Array:
         raise TypeError(
             f"{name} must hold numbers, but this {type(value).__name__} does not: {error}."
         ) from None
-
-
-def _real_part(array: Array, name: str) -> Array:
-    if array.dtype.kind == "c":
-        advice = "Complex entries are not supported; if they are round-off, pass the real part."
-        _refuse(array.imag != 0, array, name, advice)
-        array = array.real
-    with np.errstate(all="ignore"):
-        return np.array(array, dtype=float, order="C")
 
 
 def _refuse(bad: Array, array: Array, name: str, advice: str) -> None:
@@ -101,23 +97,19 @@ def as_matrix(value: Any, name: str, shape: Shape | None = None, because: str = 
     fitting = [reading for reading in readings if _fits(reading, wanted)]
     if len(fitting) > 1:
         raise ValueError(f"{name} is 1-D and could be a row or a column. Pass a 2-D array.")
-    if not fitting:
-        raise ValueError(_mismatch(name, array.shape, wanted, because))
-    return read_only(array.reshape(fitting[0]).copy())
+    if fitting:
+        return read_only(array.reshape(fitting[0]).copy())
+    target = ", ".join("any" if length is None else str(length) for length in wanted)
+    found = f"has shape {array.shape}" if array.ndim else "is a scalar"
+    message = f"{name} {found} but must have shape ({target})"
+    message += f": {because}." if because else "."
+    if array.ndim == 2 and _fits(array.shape[::-1], wanted):
+        message += f" It looks transposed; try {name}.T."
+    raise ValueError(message)
 
 
 def _fits(shape: tuple[int, ...], wanted: Shape) -> bool:
     return all(want in (None, have) for have, want in zip(shape, wanted, strict=True))
-
-
-def _mismatch(name: str, shape: tuple[int, ...], wanted: Shape, because: str) -> str:
-    target = ", ".join("any" if length is None else str(length) for length in wanted)
-    found = f"has shape {shape}" if shape else "is a scalar"
-    message = f"{name} {found} but must have shape ({target})"
-    message += f": {because}." if because else "."
-    if len(shape) == 2 and _fits(shape[::-1], wanted):
-        message += f" It looks transposed; try {name}.T."
-    return message
 
 
 def as_gain(value: Any, name: str, shape: tuple[int, int]) -> Array:
@@ -228,7 +220,8 @@ def as_timebase(dt: Any) -> Timebase:
 def as_loop(sys: Any) -> Loop:
     """Return the matrices of a state-space system, or a realisation of a transfer function."""
     if isinstance(sys, control.TransferFunction):
-        return realize(_fractions(sys), discrete=bool(sys.dt))
+        rows = [[_fraction(sys, i, j) for j in range(sys.ninputs)] for i in range(sys.noutputs)]
+        return realize(rows, discrete=bool(sys.dt))
     if not isinstance(sys, control.StateSpace):
         raise TypeError(
             f"sys must be a control.StateSpace or control.TransferFunction, not "
@@ -239,15 +232,12 @@ def as_loop(sys: Any) -> Loop:
     return Loop(A, G, C, H, bool(sys.dt))
 
 
-def _fractions(sys: control.TransferFunction) -> list[list[tuple[Array, Array]]]:
-    def fraction(i: int, j: int) -> tuple[Array, Array]:
-        numerator = np.trim_zeros(as_array(sys.num[i][j], f"sys.num[{i}][{j}]"), "f")
-        denominator = np.trim_zeros(as_array(sys.den[i][j], f"sys.den[{i}][{j}]"), "f")
-        if numerator.size > denominator.size:
-            raise ValueError(
-                f"sys is improper: from input {j} to output {i} its numerator has a higher degree "
-                "than its denominator, so it has no state-space form. Add the missing poles."
-            )
-        return numerator, denominator
-
-    return [[fraction(i, j) for j in range(sys.ninputs)] for i in range(sys.noutputs)]
+def _fraction(sys: control.TransferFunction, i: int, j: int) -> tuple[Array, Array]:
+    numerator = np.trim_zeros(as_array(sys.num[i][j], f"sys.num[{i}][{j}]"), "f")
+    denominator = np.trim_zeros(as_array(sys.den[i][j], f"sys.den[{i}][{j}]"), "f")
+    if numerator.size > denominator.size:
+        raise ValueError(
+            f"sys is improper: from input {j} to output {i} its numerator has a higher degree "
+            "than its denominator, so it has no state-space form. Add the missing poles."
+        )
+    return numerator, denominator

@@ -71,10 +71,23 @@ def by_label(
         y = find(measurements, "measurements", *readable)
     z = _chosen_or_rest(performance, "performance", y, *readable)
     names = [name for namespace in readable for name in namespace]
-    return _matrices(loop, len(states), d, u, z, y) | {
+    # The rows of C and D follow `names`: the outputs, then the states, then the inputs.
+    n, m = loop.G.shape
+    C = np.vstack([loop.C, np.eye(len(states), n), np.zeros((m, n))])
+    D = np.vstack([loop.H, np.zeros((len(states), m)), np.eye(m)])
+    refuse_feedthrough(D[np.ix_(y, u)], "D22")
+    return {
+        "A": loop.A,
+        "B": loop.G[:, u],
+        "G": loop.G[:, d],
+        "C": C[z],
+        "D": D[np.ix_(z, u)],
+        "H": D[np.ix_(z, d)],
+        "Cy": C[y],
+        "Dyd": D[np.ix_(y, d)],
         "dt": sys.dt,
         "name": None if re.match(r"sys\[\d+\]", sys.name) else sys.name,
-        "states": states or numbered("x", len(loop.A)),
+        "states": states or numbered("x", n),
         "controls": [inputs[i] for i in u],
         "disturbances": [inputs[i] for i in d],
         "performance": [names[i] for i in z],
@@ -100,23 +113,3 @@ def _chosen_or_rest(wanted: Any, name: str, taken: list[int], *namespaces: list[
     if not rest:
         raise ValueError(f"No signal of sys is left for {name}. Add one to sys, or pass {name}=.")
     return rest
-
-
-def _matrices(
-    loop: Loop, nstates: int, d: list[int], u: list[int], z: list[int], y: list[int]
-) -> dict[str, Any]:
-    """Select columns among the inputs, and rows among [outputs, `nstates` states, inputs]."""
-    n, m = loop.G.shape
-    C = np.vstack([loop.C, np.eye(nstates, n), np.zeros((m, n))])
-    D = np.vstack([loop.H, np.zeros((nstates, m)), np.eye(m)])
-    refuse_feedthrough(D[np.ix_(y, u)], "D22")
-    return {
-        "A": loop.A,
-        "B": loop.G[:, u],
-        "G": loop.G[:, d],
-        "C": C[z],
-        "D": D[np.ix_(z, u)],
-        "H": D[np.ix_(z, d)],
-        "Cy": C[y],
-        "Dyd": D[np.ix_(y, d)],
-    }

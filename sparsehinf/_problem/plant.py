@@ -4,7 +4,7 @@ import html
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import control
 import numpy as np
@@ -22,6 +22,10 @@ Names = str | Sequence[str] | None
 
 def _matrix(letter: str, doc: str) -> Any:
     return property(lambda plant: getattr(plant._system, letter), doc=doc)
+
+
+def _count(letter: str, axis: int, doc: str) -> int:
+    return cast(int, property(lambda plant: getattr(plant, letter).shape[axis], doc=doc))
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -52,11 +56,8 @@ class Plant:
         0 for continuous time, the sampling period, or True for discrete time with no stated
         period. None (unspecified) is designed as continuous time.
     name : str
-    state_labels : tuple of str
-    control_labels : tuple of str
-    measurement_labels : tuple of str
-    disturbance_labels : tuple of str
-    performance_labels : tuple of str
+    state_labels, control_labels, measurement_labels : tuple of str
+    disturbance_labels, performance_labels : tuple of str
 
     Examples
     --------
@@ -116,9 +117,8 @@ class Plant:
         >>> plant.G.tolist(), plant.D.tolist()
         ([[2.0]], [[0.0], [1.0]])
         """
-        return cls._build(
-            partition.by_label(sys, controls, disturbances, performance, measurements)
-        )
+        arguments = partition.by_label(sys, controls, disturbances, performance, measurements)
+        return cls._build(arguments)
 
     @classmethod
     def from_matrices(
@@ -221,19 +221,15 @@ class Plant:
         A/B/G/C/D/H/Cy/Dyd, A/B1/B2/C1/C2/D11/D12/D21, as in COMPleib, or A/B/Q/R. A variable
         `dt` or `Ts` gives the time base.
 
+        A file that is damaged, too large or ambiguous raises a ValueError that lists what it holds,
+        and one that cannot be opened raises OSError.
+
         Parameters
         ----------
         path : str or path-like
         **variables
             For any of A, B, G, C, D, H, Cy, Dyd, Dyu, Q, R and dt: the name of the variable that
             holds it ("Af", "model.Af"), or the value itself. None keeps a matrix from being read.
-
-        Raises
-        ------
-        ValueError
-            If the file is damaged, too large or ambiguous. The message lists what it holds.
-        OSError
-            If the file cannot be opened.
 
         Examples
         --------
@@ -299,35 +295,16 @@ class Plant:
     Cy = _matrix("Cy", "The matrix from the state to the measurements.")
     Dyd = _matrix("Dyd", "The matrix from the disturbances to the measurements.")
 
-    @property
-    def nstates(self) -> int:
-        """The number of states."""
-        return self.A.shape[0]
-
-    @property
-    def ncon(self) -> int:
-        """The number of controls, which are the rows of K."""
-        return self.B.shape[1]
-
-    @property
-    def nmeas(self) -> int:
-        """The number of measurements, which are the columns of K."""
-        return self.Cy.shape[0]
-
-    @property
-    def ndist(self) -> int:
-        """The number of disturbances."""
-        return self.G.shape[1]
-
-    @property
-    def nperf(self) -> int:
-        """The number of performance outputs."""
-        return self.C.shape[0]
+    nstates = _count("A", 0, "The number of states.")
+    ncon = _count("B", 1, "The number of controls, which are the rows of K.")
+    nmeas = _count("Cy", 0, "The number of measurements, which are the columns of K.")
+    ndist = _count("G", 1, "The number of disturbances.")
+    nperf = _count("C", 0, "The number of performance outputs.")
 
     @property
     def is_state_feedback(self) -> bool:
         """Whether y = x."""
-        return np.array_equal(self.Cy, np.eye(self.nstates)) and not self.Dyd.any()
+        return self._system.is_state_feedback
 
     @property
     def _period(self) -> float:
@@ -373,9 +350,8 @@ class Plant:
             "x": (np.eye(self.nstates), np.zeros_like(self.G), self.state_labels),
             "y": (self.Cy, self.Dyd, self.measurement_labels),
         }
-        chosen = (
-            list(outputs) if np.iterable(outputs) and not isinstance(outputs, str) else [outputs]
-        )
+        is_several = np.iterable(outputs) and not isinstance(outputs, str)
+        chosen = list(outputs) if is_several else [outputs]
         if not chosen or any(letter not in list(signals) for letter in chosen):
             raise ValueError(
                 f"outputs must be 'z', 'u', 'x', 'y' or a tuple of these, but is {outputs!r}."

@@ -3,26 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, overload
 
 from sparsehinf._designs import display
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.frozen import Rebuilt, frozen_copy
 from sparsehinf._problem.labels import abridged, counted
-
-# Every field of a record except K, with its type.
-COLUMNS: dict[str, type] = {
-    "iteration": int,
-    "phase": str,
-    "gamma": float,
-    "l1": float,
-    "nnz": int,
-    "objective": float,
-    "step_K": float,
-    "step_P": float,
-    "time": float,
-}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,10 +30,8 @@ class Record(Rebuilt):
         The number of nonzeros of `K`.
     objective : float
         The value that the run minimises.
-    step_K : float
-        The size of the change in K that led here; nan where there is none.
-    step_P : float
-        The same for P.
+    step_K, step_P : float
+        The sizes of the changes in K and in P that led here; nan where there is none.
     time : float
         Seconds since the run began.
     K : ndarray
@@ -73,6 +58,10 @@ class Record(Rebuilt):
             f"<Record {self.iteration} ({self.phase}): gamma={self.gamma:.6g}, "
             f"l1={self.l1:.6g}, nnz={self.nnz}, time={display.seconds(self.time)}>"
         )
+
+
+# Every field of a record except K, with its type.
+COLUMNS: dict[str, Any] = {field.name: field.type for field in fields(Record) if field.name != "K"}
 
 
 def _column(name: str) -> Any:

@@ -2,12 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from sparsehinf._designs import display
-from sparsehinf._numerics.system import Array
 from sparsehinf._problem.labels import counted
-from sparsehinf._problem.plant import Plant
 
 
 class Link(NamedTuple):
@@ -36,8 +32,3 @@ class Links(tuple[Link, ...]):
     def _repr_html_(self) -> str:
         caption = f"{counted(len(self), 'link')}, u = +K y"
         return display.html_table(caption, display.shortened(self._rows()), Link._fields)
-
-
-def links_of(plant: Plant, K: Array) -> Links:
-    controls, measurements = plant.control_labels, plant.measurement_labels
-    return Links(Link(controls[i], measurements[j], float(K[i, j])) for i, j in np.argwhere(K))

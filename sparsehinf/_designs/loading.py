@@ -10,19 +10,10 @@ from sparsehinf._problem.reading.contents import regular_file
 
 
 def load(path: str | os.PathLike[str]) -> Result | TradeoffResult:
-    """Read a result or a trade-off that its ``save`` method wrote.
+    """Return the `Result` or `TradeoffResult` that its ``save`` method wrote to `path`.
 
     Nothing in the file is unpickled or run. The figures are read as stored; `Result.verify`
     checks them again.
-
-    Parameters
-    ----------
-    path : str or path-like
-
-    Returns
-    -------
-    Result or TradeoffResult
-        Whichever was saved.
 
     Raises
     ------

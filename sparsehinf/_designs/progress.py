@@ -11,13 +11,14 @@ _PATIENCE = 2.0
 
 def progress_bar(wanted: bool | None, name: str, unit: str, total: int | None = None) -> Any:
     """Return a bar. Unless it is asked for, it shows only on long runs that someone watches."""
-    in_notebook = hasattr(getattr(_shell(), "kernel", None), "do_execute")
-    watched = in_notebook or (_is_terminal(sys.stderr) and _is_terminal(sys.stdout))
-    shown = watched if wanted is None else wanted
+    ipython = sys.modules.get("IPython")
+    shell = None if ipython is None else ipython.get_ipython()
+    in_notebook = hasattr(getattr(shell, "kernel", None), "do_execute")
+    in_terminal = all(getattr(stream, "isatty", bool)() for stream in (sys.stderr, sys.stdout))
+    shown = (in_notebook or in_terminal) if wanted is None else wanted
     bar: Any = _Bar
     if shown and in_notebook:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # without ipywidgets, the text bar does as well
+        with warnings.catch_warnings(action="ignore"):  # without ipywidgets, a text bar will do
             from tqdm import auto
         bar = auto.tqdm
     return bar(
@@ -34,12 +35,3 @@ def progress_bar(wanted: bool | None, name: str, unit: str, total: int | None = 
 
 class _Bar(tqdm):
     monitor_interval = 0  # the monitor is a thread that would outlive the run
-
-
-def _shell() -> Any:
-    ipython = sys.modules.get("IPython")
-    return None if ipython is None else ipython.get_ipython()
-
-
-def _is_terminal(stream: Any) -> bool:
-    return bool(getattr(stream, "isatty", bool)())

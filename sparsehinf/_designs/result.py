@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from sparsehinf._designs import display
 from sparsehinf._designs.history import History
-from sparsehinf._designs.links import Links, links_of
+from sparsehinf._designs.links import Link, Links
 from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
@@ -59,10 +59,8 @@ class Result(Rebuilt):
         Seconds that the run took.
     settings : mapping
         What was asked for, such as "gamma_bound", "lam", "pattern" and "method".
-    level : float or None
-        The level of the LMI, from `convex_structured` only.
-    alpha : float or None
-        The α of that LMI.
+    level, alpha : float or None
+        The level and the α of the LMI, from `convex_structured` only.
 
     Examples
     --------
@@ -70,9 +68,6 @@ class Result(Rebuilt):
     >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
     >>> round(result.gamma, 6), result.nnz, bool(result.verify())
     (0.5, 1, True)
-    >>> result.links()
-    control  measurement  gain
-    u[0]     x[0]         -3
     """
 
     plant: Plant
@@ -145,11 +140,8 @@ class Result(Rebuilt):
         The checks are stability, the norm, any bound, pattern, gain limit and decay rate that was
         asked for, the certificate, and that `lower_bound` does not exceed `gamma`.
 
-        Returns
-        -------
-        Verification
-            True unless a check fails; printing it lists them. A result that openly has no `P`
-            can still pass, and the report then says that it has none.
+        The report is true unless a check fails, and printing it lists them. A result that openly
+        has no `P` can still pass, and the report then says that it has none.
         """
         certificate = self.P, self.certified_gamma
         return verify(self.plant, self.K, self.settings, self.gamma, self.lower_bound, certificate)
@@ -157,10 +149,7 @@ class Result(Rebuilt):
     def closed_loop(self, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the closed loop, with the disturbances as inputs and the plant's labels and dt.
 
-        Parameters
-        ----------
-        outputs : str or sequence of str, optional
-            Any of "z", "u", "x" and "y", in the order wanted.
+        `outputs` is any of "z", "u", "x" and "y", as in `Plant.closed_loop`.
         """
         return self.plant.closed_loop(self.K, outputs=outputs)
 
@@ -169,29 +158,19 @@ class Result(Rebuilt):
 
         It suits ``plant.sys.lft`` and `control.interconnect`. `control.feedback` needs ``sign=1``.
         """
-        plant = self.plant
-        return control.StateSpace(
-            np.zeros((0, 0)),
-            np.zeros((0, plant.nmeas)),
-            np.zeros((plant.ncon, 0)),
-            self.K.copy(),
-            plant.dt,
-            inputs=list(plant.measurement_labels),
-            outputs=list(plant.control_labels),
-            name=f"{plant.name}_controller",
-        )
+        plant, name = self.plant, f"{self.plant.name}_controller"
+        y, u = list(plant.measurement_labels), list(plant.control_labels)
+        return control.ss([], [], [], self.K.copy(), plant.dt, inputs=y, outputs=u, name=name)
 
     def links(self) -> Links:
         """Return a named tuple (control, measurement, gain) for each nonzero of K, row by row."""
-        return links_of(self.plant, self.K)
+        u, y = self.plant.control_labels, self.plant.measurement_labels
+        return Links(Link(u[i], y[j], float(self.K[i, j])) for i, j in np.argwhere(self.K))
 
     def worst_case(self) -> WorstCase:
         """Return the peak frequency and the disturbance that attains `gamma`.
 
-        Raises
-        ------
-        ValueError
-            If the closed loop is unstable.
+        An unstable closed loop has none, and raises ValueError.
 
         Examples
         --------
@@ -263,10 +242,7 @@ class Result(Rebuilt):
     def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes or three of them, optional
-            A single one gets γ, with the nonzeros on a second scale.
+        `ax` is three matplotlib axes, or one that gets γ with the nonzeros on a second scale.
         """
         bound = self.settings.get("gamma_bound") or math.inf
         return plot_history(self.history._columns(), bound, self.lower_bound, ax)
@@ -274,11 +250,8 @@ class Result(Rebuilt):
     def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
         """Draw the singular values of the closed loop, with γ and the lower bound.
 
-        Parameters
-        ----------
-        omega : array_like, optional
-            Positive frequencies in rad/s. The default covers the poles and the peak.
-        ax : matplotlib.axes.Axes, optional
+        `omega` lists positive frequencies in rad/s; the default covers the poles and the peak.
+        `ax` is as in `plot_pattern`.
         """
         return plot_sigma(self.plant, self.K, self.lower_bound, omega, ax)
 

@@ -31,7 +31,15 @@ def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[st
     arrays: dict[str, Array] = {}
 
     def packed(values: Fields, folder: str) -> Json:
-        return {name: _pack(value, folder, name, arrays) for name, value in values.items()}
+        plain = dict(values)
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                stem = name if name.isascii() and name.isidentifier() else len(arrays)
+                arrays[member := f"{folder}/{stem}.npy"] = value
+                plain[name] = {"array": member}
+            elif isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers
+                plain[name] = {"float": str(value)}
+        return plain
 
     plants: list[Plant] = []
     entries = []
@@ -73,16 +81,6 @@ def _same(first: Plant, second: Plant) -> bool:
         return True
     pairs = zip(first.__getstate__().values(), second.__getstate__().values(), strict=True)
     return all(type(a) is type(b) and np.array_equal(a, b) for a, b in pairs)
-
-
-def _pack(value: Any, folder: str, name: str, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, np.ndarray):
-        stem = name if name.isascii() and name.isidentifier() else len(arrays)
-        arrays[member := f"{folder}/{stem}.npy"] = value
-        return {"array": member}
-    if isinstance(value, float) and not math.isfinite(value):  # JSON has no such numbers
-        return {"float": str(value)}
-    return value
 
 
 def _unpack(value: Any, read: Reader) -> Any:

@@ -81,22 +81,15 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def sparsest(self, gamma: float) -> Result:
         """Return the point with the fewest links among those with an H∞ norm of at most `gamma`.
 
-        Ties go to the lower norm.
-
-        Raises
-        ------
-        ValueError
-            If no point qualifies.
+        Ties go to the lower norm. If no point qualifies, this raises ValueError.
         """
         gamma = as_number(gamma, "gamma")
         if qualified := [result for result in self if result.gamma <= gamma]:
             return min(qualified, key=lambda result: (_link_count(result), result.gamma))
         floor = self.results[0].lower_bound
-        advice = (
-            f"No controller can go below {floor:.9g}."
-            if gamma < floor
-            else "Sweep smaller lams, or use BoundedGamma."
-        )
+        advice = "Sweep smaller lams, or use BoundedGamma."
+        if gamma < floor:
+            advice = f"No controller can go below {floor:.9g}."
         raise ValueError(
             f"No point has gamma <= {gamma:.9g}: the lowest is {self.gammas.min():.9g}. {advice}"
         )
@@ -104,12 +97,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def best(self, links: int) -> Result:
         """Return the point with the lowest H∞ norm among those with at most `links` links.
 
-        Ties go to the fewer links.
-
-        Raises
-        ------
-        ValueError
-            If no point qualifies.
+        Ties go to the fewer links. If no point qualifies, this raises ValueError.
         """
         links = as_count(links, "links")
         if qualified := [result for result in self if _link_count(result) <= links]:
@@ -122,10 +110,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw γ and the number of links against λ.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes or two of them, optional
-            A single one, the default, gets γ on its left scale and the links on its right.
+        `ax` is two matplotlib axes, or one (the default) with γ on the left and links on the right.
         """
         floor = self.results[0].lower_bound
         return plot_sweep(self.lams, self.gammas, self.link_counts, self._link_axis, floor, ax)
@@ -133,9 +118,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def plot_front(self, *, ax: Axes | None = None) -> control.ControlPlot:
         """Draw γ against the number of links, with the lower bound. Dominated points are crosses.
 
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
+        `ax` is the matplotlib axes to draw in; the default is a new figure.
         """
         floor = self.results[0].lower_bound
         return plot_front(self.link_counts, self.gammas, self.dominated, self._link_axis, floor, ax)

@@ -30,10 +30,7 @@ class Check(NamedTuple):
 class Verification:
     """The outcome of `Result.verify`. It is true unless a check failed, and prints them all.
 
-    Attributes
-    ----------
-    checks : tuple
-        A named tuple (name, passed, detail) for each check.
+    Its `checks` hold a named tuple (name, passed, detail) for each check.
     """
 
     checks: tuple[Check, ...]

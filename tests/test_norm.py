@@ -132,12 +132,12 @@ def test_all_pass(states):
     assert peak(sampled(system)).gamma == pytest.approx(1, rel=1e-8)
 
 
-def test_units_and_hints_change_nothing():
+def test_units_change_nothing():
     for seed in range(0, 40, 2):
         A, G, C, H, _ = system = random_loop(seed)
         x = 10 ** np.random.default_rng(seed).uniform(-6, 6, len(A))
         other = Loop(1e9 * A * x / x[:, None], 1e4 * G / x[:, None], C * x, 1e-5 * H)
-        found = peak(other, hints=[0.0, 3e9, math.inf, math.nan])
+        found = peak(other)
         assert found.gamma == pytest.approx(1e-5 * peak(system).gamma, rel=1e-8)
 
 

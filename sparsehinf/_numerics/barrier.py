@@ -56,17 +56,10 @@ def _sampled(system: System, loop: Loop, p: float) -> System | None:
     if math.isnan(log_det):
         return None
     root, NB, NG = math.sqrt(2 * p), N.dot(system.B), N.dot(G)
-    return System(
-        2 * p * N - identity,
-        root * NB,
-        root * NG,
-        root * C.dot(N),
-        system.D + C.dot(NB),
-        H + C.dot(NG),
-        root * system.Cy.dot(N),
-        system.Dyd + system.Cy.dot(NG),
-        True,
-    )
+    B, D = root * NB, system.D + C.dot(NB)
+    Cy, Dyd = root * system.Cy.dot(N), system.Dyd + system.Cy.dot(NG)
+    A, G, C, H = 2 * p * N - identity, root * NG, root * C.dot(N), H + C.dot(NG)
+    return System(A, B, G, C, D, H, Cy, Dyd, True)
 
 
 def norm_barrier(system: System, loop: Loop, level: float, p: float) -> Evaluation | None:
@@ -92,9 +85,9 @@ def norm_barrier(system: System, loop: Loop, level: float, p: float) -> Evaluati
     def slopes() -> Slopes:
         B, D, Cy, Dyd = sampled.B, sampled.D / level, sampled.Cy, sampled.Dyd
         X, Y, W = pair.X, pair.Y, pair.coupling
-        by_X, XL, F = _riccati_slope(System(A, B, G, C, D, H, Cy, Dyd), X, W.dot(Y))
-        dual = System(A.T, Cy.T, C.T, G.T, Dyd.T, H.T, B.T, D.T)
-        by_Y, YL, F_dual = _riccati_slope(dual, Y, X.dot(W))
+        divided = System(A, B, G, C, D, H, Cy, Dyd, True)
+        by_X, XL, F = _riccati_slope(divided, X, W.dot(Y))
+        by_Y, YL, F_dual = _riccati_slope(divided.dual(), Y, X.dot(W))
         worst_energy = np.vdot(F.dot(XL), F) + np.vdot(F_dual.dot(YL), F_dual)
         by_level = -2 * (worst_energy + W.trace() - len(W))
         by_H = 2 * H_unit.dot(inverse_root.T)

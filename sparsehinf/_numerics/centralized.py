@@ -17,8 +17,15 @@ from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
-from sparsehinf._numerics.riccati import Game, shifted
-from sparsehinf._numerics.system import Array, Loop, System, growth_rate
+from sparsehinf._numerics.riccati import Game
+from sparsehinf._numerics.system import (
+    Array,
+    Loop,
+    System,
+    growth_rate,
+    largest_entry,
+    spectral_norm,
+)
 
 # Rung k adds (10⁻ᵏ·min(level, 1))²·(|x|² + |u|²).
 _RUNGS = 9
@@ -41,7 +48,7 @@ class _Design(NamedTuple):
 def lqr_gain(system: System, decay: float = 0.0, budget: Budget = UNLIMITED) -> Array | None:
     """Return a gain under which every mode decays faster than ``decay``."""
     with np.errstate(all="ignore"):
-        moved = shifted(system, decay)
+        moved = system.shifted(decay)
         for regularisation in (1.0, 1e-4, 1e4, 1e-8):
             K = _riccati_gain(moved, math.inf, regularisation, budget)
             if K is not None and _is_safely_stable(_close(system, K), decay):
@@ -55,7 +62,7 @@ def gain_at(
     """Return a moderate gain with a norm below ``level`` and modes that beat ``decay``."""
     if level == math.inf:
         return lqr_gain(system, decay, budget)
-    if not level > _feedthrough(system):
+    if not level > spectral_norm(system.H):
         return None
     with np.errstate(all="ignore"):
         # Shifting overstates the norm, so a design for a looser level may still meet this one.
@@ -81,25 +88,20 @@ def optimal_gain(
         return None
 
     def cost(design: _Design) -> float:
-        excess = math.log10(max(_size(design.K) / _MODERATE, 1.0))
+        excess = math.log10(max(largest_entry(design.K) / _MODERATE, 1.0))
         return math.log(design.gamma + _NEGLIGIBLE) + max(slack, _PRICE) * excess * (1 + excess / 2)
 
-    designs = [design for design in designs if _size(design.K) < largest] or designs
+    designs = [design for design in designs if largest_entry(design.K) < largest] or designs
     designs.sort(key=cost)
-    return _first_provable(system, designs, budget).K
-
-
-def _first_provable(system: System, designs: list[_Design], budget: Budget) -> _Design:
-    """Give up a little of the norm for a gain whose loop floating point can certify."""
-    best = designs[0]
+    # Give up a little of the norm for a gain whose loop floating point can certify.
     with suppress(OutOfTime):
-        for design in designs:
-            if design.gamma > _TOLERATED * best.gamma + _SMALL:
+        for K, gamma, _ in designs:
+            if gamma > _TOLERATED * designs[0].gamma + _SMALL:
                 continue
-            loop, level = _close(system, design.K), design.gamma * (1 + 5e-4)
-            if _size(design.K) < _MODERATE or storage(loop, level, budget) is not None:
-                return design
-    return best
+            loop, level = _close(system, K), gamma * (1 + 5e-4)
+            if largest_entry(K) < _MODERATE or storage(loop, level, budget) is not None:
+                return K
+    return designs[0].K
 
 
 def _descend(system: System, slack: float, budget: Budget) -> Iterator[_Design]:
@@ -114,7 +116,7 @@ def _descend(system: System, slack: float, budget: Budget) -> Iterator[_Design]:
     low = max(lower_bound(full, budget, tol=slack / 4), _NEGLIGIBLE)
     # Where H alone sets the bound, a gain can attain it exactly. One that only comes near has an
     # all but flat response, on which other tools fail to find the norm.
-    attainable = low <= _feedthrough(system) * (1 + slack)
+    attainable = low <= spectral_norm(system.H) * (1 + slack)
     tol = 1e-10 if attainable else min(slack / 10, 1e-3)
     best = _Design(K, peak(_close(system, K), budget, tol=tol).gamma, 0)
     yield best
@@ -153,10 +155,10 @@ def _design(
     allowance: float = 1.0,
 ) -> _Design | None:
     """Lower the regularisation until the true norm is below ``level``."""
-    moved, best = shifted(system, decay), None
+    moved, best = system.shifted(decay), None
     for rung in range(first_rung, _RUNGS):
         K = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2, budget)
-        if best is not None and (K is None or _size(K) > _size(best.K) / 2):
+        if best is not None and (K is None or largest_entry(K) > largest_entry(best.K) / 2):
             break
         if K is None or not _is_safely_stable(loop := _close(system, K), decay):
             continue
@@ -166,7 +168,7 @@ def _design(
         if gamma < level:
             best = _Design(K, gamma, rung)
             # A large gain may only mean that this rung was barely feasible.
-            if _size(K) < 10:
+            if largest_entry(K) < 10:
                 break
     return best
 
@@ -190,19 +192,10 @@ def _riccati_gain(
 
 
 def _close(system: System, K: Array) -> Loop:
-    return Loop(
-        system.A + system.B @ K, system.G, system.C + system.D @ K, system.H, system.discrete
-    )
+    A, C = system.A + system.B @ K, system.C + system.D @ K
+    return Loop(A, system.G, C, system.H, system.discrete)
 
 
 def _is_safely_stable(loop: Loop, decay: float) -> bool:
     round_off = 1e-13 * max(float(np.abs(loop.A).max()), 100.0)
     return growth_rate(loop.A, loop.discrete) < -decay - round_off
-
-
-def _feedthrough(system: System) -> float:
-    return float(np.linalg.norm(system.H, 2)) if system.H.any() else 0.0
-
-
-def _size(K: Array) -> float:
-    return float(np.abs(K).max(initial=0))

@@ -14,16 +14,15 @@ import numpy as np
 from scipy.linalg import lapack, schur
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
-from sparsehinf._numerics.crossings import balanced, bilinear
+from sparsehinf._numerics.crossings import balanced, bilinear, divided
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.riccati import stable_subspace
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import EPS, Array, Loop, largest_entry
 
 _MARGINS = (5e-4, 9.9e-4, 1e-2, 1e-1, 1.0, 9.0)
 _MAX_NEWTON_STEPS = 40
 # A relative margin that ends the search for a wider one; on a large loop any margin does.
 _COMFORTABLE, _LARGE_LOOP = 1e-12, 150
-_EPS = np.finfo(float).eps
 
 
 def bounded_real_matrix(loop: Loop, P: Array, gamma: float) -> Array:
@@ -43,7 +42,7 @@ def certifies(loop: Loop, P: Array, gamma: float) -> bool:
         if loop.discrete:
             # AᵀPA − P cancels, so the margin must outlast the round-off of any way to form it.
             terms = np.abs(loop.A)
-            M[range(len(P)), range(len(P))] -= 2 * _EPS * (terms * (np.abs(P) @ terms)).sum(0)
+            M[range(len(P)), range(len(P))] -= 2 * EPS * (terms * (np.abs(P) @ terms)).sum(0)
         return _is_positive((P + P.T) / 2) and _is_positive(M)
 
 
@@ -51,27 +50,22 @@ def _is_positive(M: Array) -> bool:
     if not (np.isfinite(M).all() and (M.diagonal() > 0).all()):
         return False
     root = np.sqrt(M.diagonal())
-    return not len(M) or not lapack.dpotrf(M / root / root[:, None] - 8 * _EPS * np.eye(len(M)))[1]
+    return not len(M) or not lapack.dpotrf(M / root / root[:, None] - 8 * EPS * np.eye(len(M)))[1]
 
 
 def certify(loop: Loop, gamma: float, budget: Budget = UNLIMITED) -> tuple[Array | None, float]:
     """Prove a level just above the loop's norm ``gamma``, or failing that a looser one."""
-    if gamma < math.inf:
-        for level in _levels(loop, gamma):
-            P = storage(loop, level, budget)
-            if P is not None:
-                return P, level
-    return None, math.inf
-
-
-def _levels(loop: Loop, gamma: float) -> Iterator[float]:
-    if gamma > 0:
-        yield from (gamma * (1 + margin) for margin in _MARGINS)
+    if not gamma < math.inf:
+        return None, math.inf
     # A norm that is zero, or zero but for round-off, has to be measured against the entries.
     A, G, C, _, _ = balanced(loop)[0] if len(loop.A) else loop
-    rate = 1.0 if loop.discrete else float(np.abs(A).max(initial=0)) or 1.0
-    size = float(np.abs(G).max(initial=0)) * float(np.abs(C).max(initial=0)) / rate or 1.0
-    yield from (size * 10.0**k for k in range(-12, 1, 2) if size * 10.0**k > 10 * gamma)
+    rate = 1.0 if loop.discrete else largest_entry(A) or 1.0
+    size = largest_entry(G) * largest_entry(C) / rate or 1.0
+    floors = [size * 10.0**k for k in range(-12, 1, 2) if size * 10.0**k > 10 * gamma]
+    for level in [gamma * (1 + margin) for margin in _MARGINS] + floors:
+        if (P := storage(loop, level, budget)) is not None:
+            return P, level
+    return None, math.inf
 
 
 def storage(loop: Loop, level: float, budget: Budget = UNLIMITED) -> Array | None:
@@ -115,8 +109,7 @@ class _Equation:
 
     def solve(self) -> Array | None:
         """Polish the Schur method's solution or, where slow poles defeat it, start from zero."""
-        X = self.by_schur()
-        if X is not None:
+        if (X := self.by_schur()) is not None:
             X = self.by_newton(X)
         return self.by_newton(np.zeros_like(self.A)) if X is None else X
 
@@ -130,19 +123,18 @@ class _Equation:
         for _ in range(_MAX_NEWTON_STEPS):
             if not self.linearise(X):
                 return None
-            step = self.lyapunov(self.residual(X))
+            step = self.newton_step(X)
             X = X + step
-            change = np.max(
-                np.abs(step.diagonal()) / (np.abs(X.diagonal()) + _EPS * np.abs(X).max() + 1e-300)
-            )
+            sizes = np.abs(X.diagonal()) + EPS * np.abs(X).max() + 1e-300
+            change = np.max(np.abs(step.diagonal()) / sizes)
             if change < 1e-8 or previous <= change < 1e-3:
                 break
             previous = change
         return X
 
-    def residual(self, X: Array) -> Array:
+    def newton_step(self, X: Array) -> Array:
         XA, XG = X @ self.A, X @ self.G
-        return XA + XA.T + XG @ XG.T + self.Q
+        return self.lyapunov(XA + XA.T + XG @ XG.T + self.Q)
 
     def linearise(self, X: Array) -> bool:
         """Factor the worst-case dynamics at X, and tell whether they are stable."""
@@ -187,13 +179,12 @@ def _brake(L: Array, X: Array) -> float:
 
 def _interior_points(loop: Loop, level: float, budget: Budget) -> Iterator[Array]:
     """Yield candidates for P, the cheapest first."""
-    A, G, C, H, discrete = loop
-    unit = Loop(A, G / math.sqrt(level), C / math.sqrt(level), H / level, discrete)
+    unit = divided(loop, level)
     if not all(np.isfinite(M).all() for M in unit[:4]):
         return
     unit, scale = balanced(unit)
     both = np.outer(scale, scale)
-    if discrete:
+    if loop.discrete:
         poles = np.linalg.eigvals(unit.A)
         # z → −z leaves P as it is, and keeps poles away from where the map is singular.
         if np.abs(poles + 1).min() < 0.1 * np.abs(poles - 1).min():
@@ -202,7 +193,7 @@ def _interior_points(loop: Loop, level: float, budget: Budget) -> Iterator[Array
     equation = _Equation.of(unit, budget)
     X = equation.by_schur()
     if X is not None and equation.linearise(X):
-        X = X + equation.lyapunov(equation.residual(X))
+        X = X + equation.newton_step(X)
         yield (X + equation.inward(X)) / both
 
     # A high gain gives large entries that all but cancel. In Schur coordinates they stand

@@ -5,6 +5,7 @@ axis, so this module only nominates frequencies; the response itself has the las
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -45,6 +46,12 @@ def reciprocal(loop: Loop) -> Loop:
     return Loop(N, NG, -C.dot(N), H - C.dot(NG))
 
 
+def divided(loop: Loop, level: float) -> Loop:
+    """Divide the response by ``level``; P stays."""
+    A, G, C, H, discrete = loop
+    return Loop(A, G / math.sqrt(level), C / math.sqrt(level), H / level, discrete)
+
+
 def needs_pencil(H: Array, level: float) -> bool:
     """Tell whether the level is too near the feedthrough for the Hamiltonian matrix."""
     return bool(lapack.dpotrf(_FEEDTHROUGH_LIMIT * level**2 * np.eye(H.shape[1]) - H.T.dot(H))[1])
@@ -52,25 +59,14 @@ def needs_pencil(H: Array, level: float) -> bool:
 
 def level_roots(loop: Loop, level: float) -> Array:
     """Return the finite zeros of level²·I − T(−s)ᵀT(s) for a continuous loop."""
-    A, G, C, H, _ = loop
-    root = math.sqrt(level)
-    G, C, H = G / root, C / root, H / level
-    n, HH = len(A), H.T.dot(H)
-    identity = np.eye(len(HH))
-    if needs_pencil(H, 1.0):
-        return _pencil_roots(Loop(A, G, C, H))
-    unit = lapack.dtrtri(lapack.dpotrf(identity - HH)[0])[0]
-    G, HC = G.dot(unit), unit.T.dot(H.T.dot(C))
-    F = A + G.dot(HC)
-    hamiltonian = np.empty((2 * n, 2 * n), order="F")
-    hamiltonian[:n, :n], hamiltonian[n:, n:] = F, -F.T
-    hamiltonian[:n, n:], hamiltonian[n:, :n] = G.dot(G.T), -C.T.dot(C) - HC.T.dot(HC)
-    if not np.isfinite(hamiltonian).all():
-        return _pencil_roots(Loop(A, loop.G / root, C, H))
-    real, imaginary, _, _, info = lapack.dgeev(
-        hamiltonian, compute_vl=0, compute_vr=0, lwork=128 * n + 4200, overwrite_a=1
-    )
-    return _pencil_roots(Loop(A, loop.G / root, C, H)) if info else real + 1j * imaginary
+    A, G, C, H, _ = loop = divided(loop, level)
+    if not needs_pencil(H, 1.0):
+        unit = lapack.dtrtri(lapack.dpotrf(np.eye(H.shape[1]) - H.T.dot(H))[0])[0]
+        G, HC = G.dot(unit), unit.T.dot(H.T.dot(C))
+        F, Q = A + G.dot(HC), C.T.dot(C) + HC.T.dot(HC)
+        with suppress(np.linalg.LinAlgError):  # the products overflow, or LAPACK gives up
+            return np.linalg.eigvals(np.block([[F, G.dot(G.T)], [-Q, -F.T]]))
+    return _pencil_roots(loop)
 
 
 def _pencil_roots(loop: Loop) -> Array:

@@ -53,9 +53,6 @@ class Curvature:
             moved = moved.updated(*pair)
         return moved
 
-    def forgotten(self) -> "Curvature":
-        return self.guessed(self.guess, self.scale)
-
     def updated(self, step: Array, change: Array) -> "Curvature":
         """Learn that the gradient changed by ``change`` over ``step``."""
         bend = step.dot(change)

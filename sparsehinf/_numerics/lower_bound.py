@@ -14,13 +14,12 @@ import numpy as np
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import nominate
 from sparsehinf._numerics.relaxation import (
-    dual,
     feedthrough_bound,
     frequency_bound,
     loses_early,
     regular_part,
 )
-from sparsehinf._numerics.riccati import Game, Subspace, shifted
+from sparsehinf._numerics.riccati import Game, Subspace
 from sparsehinf._numerics.system import Array, System, growth_rates
 
 # Moving all modes towards stability only helps the controller, and takes zeros off the axis.
@@ -37,7 +36,6 @@ class _Side(NamedTuple):
     plant: System
     system: System
     basis: Array
-    acts_late: bool  # in discrete time, u cannot depend on the present d
 
 
 class _Verdict(NamedTuple):
@@ -71,10 +69,10 @@ class _Search:
 
     def run(self) -> None:
         system = self.system
-        self.bound = max(feedthrough_bound(system), feedthrough_bound(dual(system)))
+        self.bound = max(feedthrough_bound(system), feedthrough_bound(system.dual()))
         if not (system.nstates and system.H.size):
             return
-        plants = [system] if system.is_state_feedback else [system, dual(system)]
+        plants = [system] if system.is_state_feedback else [system, system.dual()]
         for plant in plants:
             for frequency in (0.0, math.pi) if system.discrete else (0.0,):
                 self.bound = max(self.bound, frequency_bound(plant, frequency, self.budget))
@@ -88,7 +86,7 @@ class _Search:
         for shift in _SHIFTS:
             posed = []
             for sides in options:
-                moved = (side._replace(system=shifted(side.system, -shift)) for side in sides)
+                moved = (side._replace(system=side.system.shifted(-shift)) for side in sides)
                 posed.append(next((s for s in moved if _is_well_posed(s, self.budget)), None))
             found = [side for side in posed if side is not None]
             if len(found) > len(self.sides):
@@ -97,11 +95,10 @@ class _Search:
                 return
 
     def _relaxations(self, plant: System) -> list[_Side]:
-        acts_late = plant.discrete and not plant.Dyd.any()
         # In discrete time a singular D is no obstacle, and the relaxation would lose a delay.
         sides = []
         if plant.discrete and _is_left_invertible(plant):
-            sides.append(_Side(plant, plant, np.eye(plant.nstates), acts_late))
+            sides.append(_Side(plant, plant, np.eye(plant.nstates)))
         elif plant.discrete:
             self.singular.append(plant)
         regular = regular_part(plant, self.budget)
@@ -112,7 +109,7 @@ class _Search:
         frequencies = _undamped_frequencies(regular[0])
         if len(frequencies):
             self.bound = max(self.bound, _best_frequency(plant, frequencies, self.budget))
-        return [*sides, _Side(plant, *regular, acts_late)] if regular[0].nstates else sides
+        return [*sides, _Side(plant, *regular)] if regular[0].nstates else sides
 
     def _bisect(self) -> None:
         low, high, leap = max(self.bound, _SMALLEST), math.inf, 2.0
@@ -142,10 +139,8 @@ class _Search:
             if verdicts[-1].bound:
                 return verdicts[-1]
         for plant in self.singular:
-            known = (
-                v.X for side, v in zip(self.sides, verdicts, strict=True) if side.plant is plant
-            )
-            if loses_early(plant, level, next(known, None), not plant.Dyd.any(), self.budget):
+            own = (v.X for s, v in zip(self.sides, verdicts, strict=True) if s.plant is plant)
+            if loses_early(plant, level, next(own, None), self.budget):
                 return _Verdict(level)
         solutions = [verdict.X for verdict in verdicts if verdict.X is not None]
         if len(solutions) == 2:
@@ -190,10 +185,11 @@ def _judge_side(side: _Side, level: float, budget: Budget) -> _Verdict:
     doubt = _CLEAR * found.error + 1e-11
     if not doubt < 0.1:
         return _Verdict(0.0)
-    if found.least_angle() < -doubt:
+    # UᵀV is bounded, and has the inertia of X.
+    if np.linalg.eigvalsh(found.U.T.dot(found.V), "U")[0] < -doubt:
         return _Verdict(level)
     X = _solution_from_below(found, doubt)
-    if game.discrete and _is_unbounded(game, X, side.acts_late):
+    if game.discrete and _is_unbounded(game, X, acts_late=not side.plant.Dyd.any()):
         return _Verdict(level)
     return _Verdict(0.0, doubt < 1e-4, side.basis @ X @ side.basis.T)
 
@@ -209,7 +205,7 @@ def _solution_from_below(found: Subspace, doubt: float) -> Array:
 
 
 def _is_unbounded(game: Game, X: Array, acts_late: bool) -> bool:
-    """Tell whether one sample of d can win the discrete game."""
+    """Tell whether one sample of d can win the discrete game. A late u cannot depend on it."""
     m, curvature = game.controls, game.curvature(X)
     by_d = curvature[m:, m:]
     if m and not acts_late:

@@ -12,9 +12,8 @@ from scipy.linalg import eig
 from scipy.sparse.csgraph import connected_components
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
-from sparsehinf._numerics.system import Array, System, growth_rates
+from sparsehinf._numerics.system import EPS, Array, System, growth_rates
 
-_EPS = np.finfo(float).eps
 # Coupling below this, relative to the matrices, may be round-off.
 _ROUND_OFF = 2e-14
 # Eigenvectors with coupling below this are worth a singular value decomposition.
@@ -51,19 +50,21 @@ def obstruction(
     def proof(M: Array, w: Array) -> complex | None:
         """Return the eigenvalue of a left eigenvector, if it lingers to within round-off."""
         value = complex(w.conj() @ M @ w)
-        uncertainty = 16 * _EPS * float(np.abs(w) @ np.abs(M) @ np.abs(w))
-        return _tidy(value, uncertainty) if lingers(value, uncertainty) else None
+        uncertainty = 16 * EPS * float(np.abs(w) @ np.abs(M) @ np.abs(w))
+        real, imaginary = (part * (abs(part) > uncertainty) for part in (value.real, value.imag))
+        return complex(real + 0.0, abs(imaginary)) if lingers(value, uncertainty) else None
+
+    def suspects(couplings: list[float]) -> list[complex]:
+        """Return the most weakly coupled eigenvalues, as many as there is time to examine."""
+        order = np.argsort(couplings, kind="stable")[: max(4, int(2e7 / len(A) ** 3))]
+        return [modes[k].value for k in order if couplings[k] <= _SUSPECT * size]
 
     with np.errstate(all="ignore"):
-        modes = [mode for mode in _modes(A, size, budget) if lingers(mode.value, 1e3 * _EPS * size)]
-        most = max(4, int(2e7 / len(A) ** 3))
+        modes = [mode for mode in _modes(A, size, budget) if lingers(mode.value, 1e3 * EPS * size)]
         for kind, M, inputs in (("unstabilisable", A, B), ("undetectable", A.T, Cy.T)):
             vectors = [mode.left if M is A else mode.right.conj() for mode in modes]
-            couplings = np.array([_coupling(W, inputs) / size for W in vectors])
-            for index in np.argsort(couplings, kind="stable")[:most]:
-                if couplings[index] > _SUSPECT:
-                    break
-                w = _hidden_vector(M, inputs, modes[index].value, size, budget)
+            for suspect in suspects([_coupling(W, inputs) for W in vectors]):
+                w = _hidden_vector(M, inputs, suspect, size, budget)
                 if w is not None and (value := proof(M, w)) is not None:
                     return Obstruction(kind, value)  # type: ignore[arg-type]
         if pattern.all() or not modes:
@@ -76,11 +77,8 @@ def obstruction(
             feedback *= size / np.linalg.norm(feedback)
         closed = A + feedback
         survivors = np.array([mode.value for mode in _modes(closed, size, budget)])
-        shifts = np.array([np.abs(survivors - mode.value).min() for mode in modes])
-        for index in np.argsort(shifts)[:most]:
-            if shifts[index] > _SUSPECT * size:
-                break
-            w = _fixed_vector(closed, B, Cy, pattern, modes[index].value, size, budget)
+        for suspect in suspects([np.abs(survivors - mode.value).min() for mode in modes]):
+            w = _fixed_vector(closed, B, Cy, pattern, suspect, size, budget)
             if w is not None and (value := proof(closed, w)) is not None:
                 return Obstruction("fixed", value)
     return None
@@ -91,11 +89,6 @@ def _unit_columns(M: Array) -> Array:
     return M / np.where(sizes > 0, sizes, 1.0)
 
 
-def _tidy(value: complex, uncertainty: float) -> complex:
-    real, imaginary = (part * (abs(part) > uncertainty) for part in (value.real, value.imag))
-    return complex(real + 0.0, abs(imaginary))
-
-
 def _modes(A: Array, size: float, budget: Budget) -> list[_Mode]:
     """Group the eigenvalues that round-off cannot tell apart, one group to a conjugate pair.
 
@@ -104,9 +97,9 @@ def _modes(A: Array, size: float, budget: Budget) -> list[_Mode]:
     budget.check()
     values, left, right = eig(A, left=True)
     distances = np.abs(values - values[:, None])
-    radii = np.minimum(100 * _EPS / np.abs((left.conj() * right).sum(0)), 1e-2) * size
+    radii = np.minimum(100 * EPS / np.abs((left.conj() * right).sum(0)), 1e-2) * size
     # Copies that are exactly equal come from triangular structure, and have not scattered.
-    radii[(distances == 0).sum(1) > 1] = 100 * _EPS * size
+    radii[(distances == 0).sum(1) > 1] = 100 * EPS * size
     count, labels = connected_components(distances <= np.minimum(radii, radii[:, None]))
     groups = (labels == label for label in range(count))
     return [
@@ -133,7 +126,7 @@ def _hidden_vector(A: Array, B: Array, value: complex, size: float, budget: Budg
     """Return a unit w with wᴴA = value·wᴴ and wᴴB = 0, if there is one (the Hautus test)."""
     for _ in range(3):
         budget.check()
-        shift = value if abs(value.imag) > _EPS * size else value.real
+        shift = value if abs(value.imag) > EPS * size else value.real
         pencil = np.hstack([A - shift * np.eye(len(A)), B])
         U, sizes, _ = np.linalg.svd(pencil, full_matrices=False)
         if sizes[-1] <= _ROUND_OFF * size:
@@ -150,7 +143,7 @@ def _fixed_vector(
 ) -> Array | None:
     """Return a left eigenvector of the closed loop A, if no free gain acts on its mode."""
     budget.check()
-    shift = value if abs(value.imag) > _EPS * size else value.real
+    shift = value if abs(value.imag) > EPS * size else value.real
     U, sizes, Vh = np.linalg.svd(A - shift * np.eye(len(A)))
     if sizes[-1] > _ROUND_OFF * size:
         return None

@@ -6,17 +6,18 @@ it takes. Every value reported is a singular value of the response, solved for d
 """
 
 import math
-from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.crossings import bilinear, level_roots, needs_pencil, nominate, reciprocal
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import EPS, Array, Loop, largest_entry, spectral_norm
 
-_ROUND_OFF = 4 * np.finfo(float).eps
+_ROUND_OFF = 4 * EPS
 # Up to this many states, exact gains at all trial frequencies cost less than estimates.
 _SMALL = 14
 # With poles spread wider than this, the Hamiltonian matrix blurs the slow crossings.
@@ -35,7 +36,7 @@ class Peak(NamedTuple):
 _UNSTABLE = Peak(math.inf, math.nan)
 
 
-def response(loop: Loop, frequencies: Sequence[float] | Array) -> Array:
+def response(loop: Loop, frequencies: ArrayLike, budget: Budget = UNLIMITED) -> Array:
     """Return the response from d to z at each frequency, with shape (k, nz, nd)."""
     A, G, C, H, discrete = loop
     frequencies = np.asarray(frequencies, dtype=float).ravel()
@@ -43,35 +44,31 @@ def response(loop: Loop, frequencies: Sequence[float] | Array) -> Array:
     values[:] = H
     finite = np.flatnonzero(np.isfinite(frequencies))
     if len(A) and H.size:
-        batch = max(1, 200_000 // len(A) ** 2)
+        batch = max(1, 100_000 // len(A) ** 2)
         for start in range(0, len(finite), batch):
+            budget.check()
             chosen = finite[start : start + batch]
             shifts = _points(frequencies[chosen], discrete)[:, None, None] * np.eye(len(A))
             values[chosen] += C @ np.linalg.solve(shifts - A, G[None])
     return values
 
 
-def peak(
-    loop: Loop, budget: Budget = UNLIMITED, *, hints: Sequence[float] = (), tol: float = 1e-10
-) -> Peak:
-    """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained.
-
-    ``hints`` are frequencies near which the peak is expected. They only save time.
-    """
+def peak(loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10) -> Peak:
+    """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained."""
     A, G, C, H, discrete = loop
+    sizes = [largest_entry(M) for M in (A, G, C, H)]
+    if not math.isfinite(sum(sizes)):
+        return _UNSTABLE
     if not len(A):
-        return Peak(_largest_singular_value(H), 0.0)
+        return Peak(spectral_norm(H), 0.0)
     with np.errstate(all="ignore"):
-        sizes = [float(np.abs(M).max(initial=0)) for M in (A, G, C, H)]
-        if not math.isfinite(sum(sizes)):
-            return _UNSTABLE
         if H.shape[1] > H.shape[0]:
             A, G, C, H = A.T, C.T, G.T, H.T
         A, _, _, scale, _ = lapack.dgebal(A, scale=1)
         G, C = G / scale[:, None], C * scale
         # Powers of two bring time and signals near 1 without error, so squares cannot overflow.
         rate = 1.0 if discrete else _power_of_two(np.abs(A).max())
-        into, out = (_power_of_two(np.abs(M).max(initial=0)) for M in (G, C))
+        into, out = (_power_of_two(largest_entry(M)) for M in (G, C))
         unit = max(into * out / rate, _power_of_two(sizes[3]) if sizes[3] else 0.0)
         if not 0 < unit < math.inf:
             unit = 1.0
@@ -81,8 +78,8 @@ def peak(
             if not curve.stable:
                 return _UNSTABLE
             if not (sizes[1] and sizes[2]):
-                return Peak(_largest_singular_value(H), 0.0)
-            found = _highest_peak(curve, [w / rate for w in hints if 0 <= w < math.inf], tol)
+                return Peak(spectral_norm(H), 0.0)
+            found = _highest_peak(curve, tol)
         except np.linalg.LinAlgError:  # a pole on the axis, to working precision
             return _UNSTABLE
     return Peak(found.gamma * unit, found.frequency * rate)
@@ -96,16 +93,12 @@ def _points(frequencies: Array, discrete: bool) -> Array:
     return np.exp(1j * frequencies) if discrete else 1j * frequencies
 
 
-def _largest_singular_value(M: Array) -> float:
-    return float(lapack.dgesdd(M, compute_uv=0)[1][0]) if M.any() else 0.0
-
-
 class _Curve:
     """The largest singular value against frequency, for a loop with no more inputs than outputs."""
 
     def __init__(self, loop: Loop, budget: Budget) -> None:
         self.loop, self.budget = loop, budget
-        A, G, C, H, self.discrete = loop
+        A, self.discrete = loop.A, loop.discrete
         self.small = len(A) <= _SMALL
         real, imaginary, _, self._vectors, info = lapack.dgeev(
             A, compute_vl=0, compute_vr=not self.small, lwork=64 * len(A) + 4200
@@ -116,8 +109,8 @@ class _Curve:
         self.stable = not info and bool((margins > _ROUND_OFF * sizes).all())
         self.top = math.pi if self.discrete else math.inf
         self._identity = np.eye(len(A), dtype=complex, order="F")
-        self._complex = [np.asfortranarray(M, dtype=complex) for M in (A, G, C, H)]
-        self._modal: tuple[Array, Array] | None = None
+        A, G, C, H = (np.asfortranarray(M, dtype=complex) for M in loop[:4])
+        self._complex = Loop(A, G, C, H, self.discrete)
 
     def first_guesses(self) -> Array:
         poles = self.poles[self.poles.imag >= 0]
@@ -127,24 +120,10 @@ class _Curve:
         guesses = np.where(resonant, np.abs(poles.imag), 0.93 * np.abs(poles))
         return np.minimum(guesses, 0.97 * self.top, where=~resonant, out=guesses)
 
-    def gains(self, frequencies: Array) -> Array:
-        A, G, C, H = self._complex
-        gains = []
-        batch = max(1, 100_000 // len(A) ** 2)
-        for start in range(0, len(frequencies), batch):
-            self.budget.check()
-            points = _points(frequencies[start : start + batch], self.discrete)
-            T = C @ np.linalg.solve(points[:, None, None] * self._identity - A, G[None]) + H
-            squares = T.conj().transpose(0, 2, 1) @ T
-            gains.append(squares[:, 0, 0].real if len(G.T) == 1 else _top_eigenvalues(squares))
-        return np.sqrt(np.concatenate(gains))
-
     def estimates(self, frequencies: Array) -> Array:
         """Rank frequencies by power iteration on the modal form, all of them at once."""
-        if self._modal is None:
-            self._modal = self._modal_form()
-        G, C = self._modal
-        H = self._complex[3] if self.loop.H.any() else None
+        G, C = self._modal_form
+        H = self._complex.H if self.loop.H.any() else None
         weights = 1 / (_points(frequencies, self.discrete) - self.poles[:, None])
         # The most excited mode supplies the first direction.
         excited = np.abs(weights) * np.sqrt(_column_squares(G.T) * _column_squares(C))[:, None]
@@ -159,6 +138,7 @@ class _Curve:
                 d = (G.T.dot(weights * C.T.dot(back)) + (0 if H is None else H.T.dot(back))).conj()
         return np.nan_to_num(np.sqrt(_column_squares(z)))
 
+    @cached_property
     def _modal_form(self) -> tuple[Array, Array]:
         V, upper = self._vectors, np.flatnonzero(self.poles.imag > 0)
         G = lapack.dgesv(V, self.loop.G)[2].astype(complex)
@@ -185,13 +165,14 @@ class _Curve:
     def _highest(self, frequencies: Array) -> Peak:
         if not len(frequencies):
             return Peak(0.0, 0.0)
-        gains = self.gains(frequencies)
+        T = response(self._complex, frequencies, self.budget)
+        gains = np.sqrt(np.linalg.eigvalsh(T.conj().transpose(0, 2, 1) @ T)[:, -1])
         index = gains.argmax()
         return Peak(float(gains[index]), float(frequencies[index]))
 
     def derivatives(self, frequency: float) -> tuple[float, float, float]:
         """Return the squared gain and its first two derivatives by frequency."""
-        A, G, C, H = self._complex
+        A, G, C, H, _ = self._complex
         s = complex(math.cos(frequency), math.sin(frequency)) if self.discrete else 1j * frequency
         lu, pivots, X, info = lapack.zgesv(s * self._identity - A, G, overwrite_a=1)
         T = C.dot(X) + H
@@ -226,7 +207,7 @@ class _Curve:
                 break
             upward = slope > 0 or w == 0
             low, high = (w, high) if upward else (low, w)
-            reach = float(np.abs(self.poles - (np.exp(1j * w) if self.discrete else 1j * w)).min())
+            reach = float(np.abs(self.poles - _points(np.array(w), self.discrete)).min())
             length = min(abs(slope) / curvature, 2 * reach) if curvature > 0 else reach / 2
             trial = min(max(w + length if upward else w - length, 0.0), self.top)
             if not (low < trial < high or trial == low == 0 or trial == high == self.top):
@@ -250,20 +231,15 @@ class _Curve:
         return Peak(max(math.sqrt(max(square, 0.0)), start.gamma), w)
 
 
-def _top_eigenvalues(matrices: Array) -> Array:
-    return np.linalg.eigvalsh(matrices)[:, -1]
-
-
 def _column_squares(M: Array) -> Array:
     return (M.real**2 + M.imag**2).sum(0)
 
 
-def _highest_peak(curve: _Curve, hints: list[float], tol: float) -> Peak:
+def _highest_peak(curve: _Curve, tol: float) -> Peak:
     loop = curve.loop
-    ends = [0.0, math.pi] if loop.discrete else [0.0]
-    guesses = np.concatenate([[w for w in hints if w <= curve.top], curve.first_guesses()])
+    ends, guesses = [0.0, math.pi] if loop.discrete else [0.0], curve.first_guesses()
     best = curve.best_of(np.array(ends), guesses, math.inf)
-    at_infinity = Peak(0.0 if loop.discrete else _largest_singular_value(loop.H), math.inf)
+    at_infinity = Peak(0.0 if loop.discrete else spectral_norm(loop.H), math.inf)
     if not max(best.gamma, at_infinity.gamma) > 0:
         # Only a zero response vanishes at more frequencies than it has states.
         best = curve.best_of(np.linspace(0.1, 3, len(loop.A) + 1), guesses[:0], 0.0)
@@ -279,30 +255,28 @@ def _highest_peak(curve: _Curve, hints: list[float], tol: float) -> Peak:
         if not best.gamma < math.inf:
             return _UNSTABLE
         level = best.gamma * (1 + tol)
-        higher = curve.best_of(*_candidates(forms, level, loop.discrete, curve.budget), level)
+        required, optional = nominate(_trusted_roots(forms, level, curve.budget))
+        if loop.discrete:
+            required, optional = 2 * np.arctan(required), 2 * np.arctan(optional)
+        higher = curve.best_of(required, optional, level)
         if not higher.gamma > level:
             break
         best = curve.climb(higher)
     return best
 
 
-def _candidates(
-    forms: list[Loop], level: float, discrete: bool, budget: Budget
-) -> tuple[Array, Array]:
-    """Nominate frequencies from the loop and, if it is stiff, from its reciprocal too."""
+def _trusted_roots(forms: list[Loop], level: float, budget: Budget) -> Array:
+    """Return the level's roots from the loop and, if it is stiff, from its reciprocal too."""
     budget.check()
     if len(forms) == 1 and len(forms[0].A) > _SMALL and needs_pencil(forms[0].H, level):
         # The pencil costs three times as much, and the other end may well be lower.
         roots = 1 / level_roots(reciprocal(forms[0]), level)
-        roots = roots[np.isfinite(roots)]
     else:
         roots = level_roots(forms[0], level)
     if len(forms) > 1:
         budget.check()
         slow = 1 / level_roots(forms[1], level)
-        slow = slow[np.isfinite(slow)]
         # Each form is trusted at its own end of the spectrum; they overlap generously.
         middle = math.sqrt(np.abs(forms[0].A).max() / np.abs(forms[1].A).max())
         roots = np.concatenate([roots[abs(roots) > middle / 30], slow[abs(slow) < middle * 30]])
-    required, optional = nominate(roots)
-    return (2 * np.arctan(required), 2 * np.arctan(optional)) if discrete else (required, optional)
+    return roots[np.isfinite(roots)]

@@ -120,7 +120,8 @@ class Minimiser:
                 curvature = curvature.updated(point.x - previous.x, self._change(previous, point))
                 values.append(point.value)
             elif len(values) == 1 and curvature.learnt:
-                curvature = curvature.forgotten()  # it was learnt on another function
+                # It was learnt on another function.
+                curvature = Curvature.guessed(curvature.guess, curvature.scale)
             else:
                 converged = self.budget.seconds_left > 0
                 break

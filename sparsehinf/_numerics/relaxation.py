@@ -9,19 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.system import Array, System
+from sparsehinf._numerics.system import EPS, Array, System, largest_entry, spectral_norm
 
-_EPS = np.finfo(float).eps
 # Relative singular values: below the first they are round-off, and up to the second their
 # directions are too uncertain to use. Up to the third, an input is all but free of cost.
 _ZERO, _UNCERTAIN, _CHEAP = 2e-14, 1e-9, 1e-5
 _HORIZON = 12
-
-
-def dual(system: System) -> System:
-    """Transpose the plant, which swaps the roles of actuators and sensors."""
-    s = system
-    return System(s.A.T, s.Cy.T, s.C.T, s.G.T, s.Dyd.T, s.H.T, s.B.T, s.D.T, s.discrete)
 
 
 def _unit_columns(M: Array) -> Array:
@@ -30,24 +23,20 @@ def _unit_columns(M: Array) -> Array:
     return M / np.linalg.norm(M, axis=0)
 
 
-def _norm(M: Array) -> float:
-    return float(np.linalg.svd(M, compute_uv=False)[0]) if M.any() else 0.0
-
-
 def _unreachable(target: Array, reach: Array, noise: float, negligible: float) -> float:
     """Return the norm of ``target`` off the range of ``reach``, less what ``noise`` can explain."""
     if not reach.any():
-        return _norm(target)
+        return spectral_norm(target)
     U, sizes, _ = np.linalg.svd(reach, full_matrices=False)
     kept = sizes > negligible
     U = U[:, kept]
     doubt = 10 * noise / sizes[kept].min(initial=math.inf) * float(np.linalg.norm(target))
-    return max(_norm(target - U @ (U.conj().T @ target)) - doubt, 0.0)
+    return max(spectral_norm(target - U @ (U.conj().T @ target)) - doubt, 0.0)
 
 
 def feedthrough_bound(system: System) -> float:
     """Return the part of H that no control can cancel at once."""
-    return _unreachable(system.H, _unit_columns(system.D), 8 * _EPS, 8 * _EPS)
+    return _unreachable(system.H, _unit_columns(system.D), 8 * EPS, 8 * EPS)
 
 
 class _Sinusoids(NamedTuple):
@@ -77,12 +66,11 @@ def _sinusoids(system: System, s: complex, budget: Budget) -> _Sinusoids | None:
         return None
     motion = Vh[:n].conj().T @ (U.conj().T @ (system.G / rows) / sizes[:, None])
     # Ill-conditioned dynamics tilt the free motions and blur the forced one.
-    size = float(np.abs(output).max(initial=0))
-    noise = 8 * _EPS * size * sizes[0] / sizes[-1]
+    size = largest_entry(output)
+    noise = 8 * EPS * size * sizes[0] / sizes[-1]
     negligible, error = min(4 * noise, 1e-12 * size), noise * float(np.linalg.norm(motion))
-    return _Sinusoids(
-        output @ motion + system.H, output @ Vh[n:].conj().T, noise, negligible, error
-    )
+    forced, reach = output @ motion + system.H, output @ Vh[n:].conj().T
+    return _Sinusoids(forced, reach, noise, negligible, error)
 
 
 def frequency_bound(system: System, frequency: float, budget: Budget) -> float:
@@ -116,7 +104,7 @@ def regular_part(system: System, budget: Budget) -> tuple[System, Array] | None:
     A, G, C, H = system.A, system.G, system.C, system.H
     inputs = _unit_columns(np.vstack([system.B, system.D]))
     B, D, basis = inputs[: len(A)], inputs[len(A) :], np.eye(len(A))
-    size = max(1.0, float(np.abs(A).max(initial=0)), float(np.abs(C).max(initial=0)))
+    size = max(1.0, largest_entry(A, C))
     while True:
         budget.check()
         U, costs, Vh = np.linalg.svd(D)
@@ -140,13 +128,11 @@ def regular_part(system: System, budget: Budget) -> tuple[System, Array] | None:
         A, G, C, basis = kept.T @ A @ kept, kept.T @ G, C @ kept, basis @ kept
 
 
-def loses_early(
-    system: System, level: float, X: Array | None, acts_late: bool, budget: Budget
-) -> bool:
+def loses_early(system: System, level: float, X: Array | None, budget: Budget) -> bool:
     """Tell whether d wins the discrete game within a few samples, whatever the rank of D.
 
-    Play ends with the value xᵀXx, which must not exceed the true one. ``acts_late`` keeps u
-    from depending on the present d.
+    Play ends with the value xᵀXx, which must not exceed the true one. Unless y sees d, u
+    cannot depend on the present d.
     """
     n, inputs = system.nstates, _unit_columns(np.vstack([system.B, system.D]))
     values, vectors = np.linalg.eigh(np.zeros((n, n)) if X is None else X)
@@ -156,8 +142,8 @@ def loses_early(
         by_x = np.vstack([system.C, root @ system.A])
         by_u = np.vstack([inputs[n:], root @ inputs[:n]])
         by_d = np.vstack([system.H, root @ system.G]) / level
-        size = max(float(np.abs(M).max(initial=0)) for M in (root, by_x, by_u))
-        if not acts_late:
+        size = largest_entry(root, by_x, by_u)
+        if system.Dyd.any():
             if (cancelled := _certain_range(by_u, size)) is None:
                 return False
             by_x, by_d = (M - cancelled @ (cancelled.T @ M) for M in (by_x, by_d))
@@ -167,7 +153,7 @@ def loses_early(
         # The worst d stretches the cost along these directions.
         stretch = U * ((1 - gains**2) ** -0.5 - 1)
         by_x, by_u = (M + stretch @ (U.T @ M) for M in (by_x, by_u))
-        if acts_late:
+        if not system.Dyd.any():
             if (cancelled := _certain_range(by_u, size)) is None:
                 return False
             by_x = by_x - cancelled @ (cancelled.T @ by_x)

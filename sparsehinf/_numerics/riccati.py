@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.system import Array, System
-
-_EPS = np.finfo(float).eps
+from sparsehinf._numerics.system import EPS, Array, System
 
 
 class Subspace(NamedTuple):
@@ -34,10 +32,6 @@ class Subspace(NamedTuple):
         if info or not np.isfinite(X).all():
             return None
         return (X + X.T) / (2 * np.outer(self.scale, self.scale))
-
-    def least_angle(self) -> float:
-        """Return the least eigenvalue of UᵀV, which is bounded and has the inertia of X."""
-        return float(lapack.dsyevd(self.U.T.dot(self.V), compute_v=0)[0][0])
 
 
 def stable_subspace(
@@ -66,7 +60,7 @@ def stable_subspace(
     error = math.inf
     if not info and count == n and gap > 0:
         product = U.T.dot(V)
-        noise = _EPS * (np.abs(matrix) + terms * ratios).max()
+        noise = EPS * (np.abs(matrix) + terms * ratios).max()
         error = np.abs(product - product.T).max() + noise / gap
     return Subspace(U, V, scale, real + 1j * imaginary, float(error))
 
@@ -135,15 +129,5 @@ def _solve(M: Array, right: Array) -> tuple[Array, Array]:
     """Return M⁻¹·right, and a bound on each entry's error in units of round-off."""
     solved, inverse = np.linalg.solve(M, right), np.linalg.inv(M)
     # Pivoting leaves errors in entries that should be zero; only the residual shows them.
-    spread = np.abs(M).dot(np.abs(solved)) + np.abs(right) + np.abs(right - M.dot(solved)) / _EPS
+    spread = np.abs(M).dot(np.abs(solved)) + np.abs(right) + np.abs(right - M.dot(solved)) / EPS
     return solved, np.abs(inverse).dot(spread)
-
-
-def shifted(system: System, rate: float) -> System:
-    """Add ``rate`` to the growth rate of every mode, whatever the controller."""
-    A, B, G = system.A, system.B, system.G
-    if system.discrete:
-        A, B, G = (math.exp(rate) * M for M in (A, B, G))
-    else:
-        A = A + rate * np.eye(len(A))
-    return System(A, B, G, system.C, system.D, system.H, system.Cy, system.Dyd, system.discrete)

@@ -1,6 +1,7 @@
 """Plain-array forms of a plant and of its closed loop."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+EPS = np.finfo(float).eps
 
 
 class Loop(NamedTuple):
@@ -57,13 +59,20 @@ class System:
     def close(self, K: Array) -> Loop:
         """Return the loop from d to z under u = +K y."""
         KC, KD = K.dot(self.Cy), K.dot(self.Dyd)
-        return Loop(
-            self.A + self.B.dot(KC),
-            self.G + self.B.dot(KD),
-            self.C + self.D.dot(KC),
-            self.H + self.D.dot(KD),
-            self.discrete,
-        )
+        A, G = self.A + self.B.dot(KC), self.G + self.B.dot(KD)
+        return Loop(A, G, self.C + self.D.dot(KC), self.H + self.D.dot(KD), self.discrete)
+
+    def dual(self) -> "System":
+        """Transpose the plant, which swaps the roles of actuators and sensors."""
+        s = self
+        return System(s.A.T, s.Cy.T, s.C.T, s.G.T, s.Dyd.T, s.H.T, s.B.T, s.D.T, s.discrete)
+
+    def shifted(self, rate: float) -> "System":
+        """Add ``rate`` to the growth rate of every mode, whatever the controller."""
+        if not self.discrete:
+            return replace(self, A=self.A + rate * np.eye(self.nstates))
+        factor = math.exp(rate)
+        return replace(self, A=factor * self.A, B=factor * self.B, G=factor * self.G)
 
 
 def growth_rates(poles: Array, discrete: bool) -> Array:
@@ -74,3 +83,11 @@ def growth_rates(poles: Array, discrete: bool) -> Array:
 def growth_rate(A: Array, discrete: bool) -> float:
     """Return the growth rate of the slowest-decaying mode; negative means stable."""
     return float(growth_rates(np.linalg.eigvals(A), discrete).max(initial=-np.inf))
+
+
+def largest_entry(*matrices: Array) -> float:
+    return max(float(np.abs(M).max(initial=0)) for M in matrices)
+
+
+def spectral_norm(M: Array) -> float:
+    return float(np.linalg.svd(M, compute_uv=False)[0]) if M.any() else 0.0

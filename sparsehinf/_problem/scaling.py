@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import coo_array
 
-from sparsehinf._numerics.system import Array, System
+from sparsehinf._numerics.system import Array, System, spectral_norm
 from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
@@ -110,15 +110,11 @@ def _units(system: System) -> tuple[Array, Array, Array, float, float, float]:
     if system.discrete:
         # Time keeps its unit. Sharing the rate between inputs and outputs keeps γ and P near 1.
         x, rate = x * math.sqrt(rate), 1.0
-        u = u * _inverse_root(
-            ((system.B * u / x[:, None]) ** 2).sum(0) + _squares(system.D * u / z)
-        )
-        y = y / _inverse_root(_squares((system.Cy * x).T / y) + _squares(system.Dyd.T * d / y))
+        B, D = system.B * u / x[:, None], system.D * u / z
+        Cy, Dyd = (system.Cy * x).T / y, system.Dyd.T * d / y
+        u = u * _inverse_root((B * B).sum(0) + (D * D).sum(0))
+        y = y / _inverse_root((Cy * Cy).sum(0) + (Dyd * Dyd).sum(0))
     return x, u, y, float(d), float(z), rate
-
-
-def _squares(M: Array) -> Array:
-    return (M * M).sum(0)
 
 
 def _inverse_root(squares: Array) -> Array:
@@ -137,7 +133,7 @@ def _entry_sizes(system: System) -> Array:
     sizes[x, u], sizes[y, x] = np.abs(system.B), np.abs(system.Cy)
     sizes[x, d], sizes[y, d] = np.hypot.reduce(system.G, 1), np.hypot.reduce(system.Dyd, 1)
     sizes[z, x], sizes[z, u] = np.hypot.reduce(system.C, 0), np.hypot.reduce(system.D, 0)
-    sizes[z, d] = np.linalg.norm(system.H, 2) if system.H.any() else 0.0
+    sizes[z, d] = spectral_norm(system.H)
     return np.abs(sizes)
 
 
@@ -154,24 +150,20 @@ def _fit_logarithms(sizes: Array, n: int) -> tuple[Array, Array, float]:
         shape=(len(rows), nodes + 1),
     ).tocsr()
     logs, solution, weights = np.log(sizes[rows, columns]), np.zeros(nodes + 1), np.ones(len(rows))
+    ridge = 1e-7 * np.eye(nodes + 1)
     for _ in range(_REFITS):
         weighted = effect.T.multiply(weights).tocsr()
-        step = _least_squares_step((weighted @ effect).toarray(), -(weighted @ logs))
+        normal, target = (weighted @ effect).toarray(), -(weighted @ logs)
+        # These equations are singular along changes of units that alter no entry.
+        factor, step = cho_factor(normal + ridge, check_finite=False), np.zeros_like(target)
+        for _ in range(3):
+            step += cho_solve(factor, target - normal @ step, check_finite=False)
         solution, logs = solution + step, logs + effect @ step
         # Tiny entries say nothing about units, so they lose their vote.
         weights = 1 / (1 + np.square(np.square(np.minimum(logs, 0) / _DOUBTFUL)))
     fitted = np.zeros_like(sizes)
     fitted[rows, columns] = np.exp(logs)
     return fitted, np.exp(solution[:-1]), float(np.exp(solution[-1]))
-
-
-def _least_squares_step(normal: Array, target: Array) -> Array:
-    """Solve normal equations that are singular along changes of units that alter no entry."""
-    factor = cho_factor(normal + 1e-7 * np.eye(len(normal)), check_finite=False)
-    step = np.zeros_like(target)
-    for _ in range(3):
-        step += cho_solve(factor, target - normal @ step, check_finite=False)
-    return step
 
 
 def _balance(squares: Array, n: int, m: int) -> tuple[Array, float]:

@@ -86,14 +86,9 @@ def _first_weight(system: System, K: Array) -> Array:
 
 def undamped(problem: Problem) -> System:
     """Return a plant with no d and no z that is stable when the problem's decays fast enough."""
-    system, rate = problem.system, problem.decay * (1 + 1e-6)
-    n, (m, p) = system.nstates, system.gain_shape
-    if system.discrete:
-        A, B = system.A * math.exp(rate), system.B * math.exp(rate)
-    else:
-        A, B = system.A + rate * np.eye(n), system.B
-    G, C, D, H, Dyd = (np.zeros(shape) for shape in ((n, 0), (0, n), (0, m), (0, 0), (p, 0)))
-    return System(A, B, G, C, D, H, system.Cy, Dyd, system.discrete)
+    system = problem.system.shifted(problem.decay * (1 + 1e-6))
+    G, C, D, H, Dyd = system.G[:, :0], system.C[:0], system.D[:0], np.eye(0), system.Dyd[:, :0]
+    return replace(system, G=G, C=C, D=D, H=H, Dyd=Dyd)
 
 
 def decay_matrix(problem: Problem, K: Array, budget: Budget, current: Array | None = None) -> Array:
@@ -115,14 +110,9 @@ def decay_matrix(problem: Problem, K: Array, budget: Budget, current: Array | No
     return Q * (len(Q) / Q.trace())
 
 
-def _relative(M: Array, reference: Array) -> tuple[Array, Array]:
-    """Return λ and V with ``reference`` = V Vᵀ and M = V diag(λ) Vᵀ."""
-    root = np.linalg.cholesky(reference)
-    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, M).T))
-    return values, root @ vectors
-
-
 def beyond(behind: Array, here: Array, beta: float) -> Array:
     """Extrapolate along a straight line, but let no direction shrink by more than half."""
-    values, V = _relative(behind, here)
+    root = np.linalg.cholesky(here)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, behind).T))
+    V = root @ vectors
     return (V * np.maximum(1 + beta * (1 - values), 0.5)) @ V.T

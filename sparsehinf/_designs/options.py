@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparsehinf._designs.history import Record
-from sparsehinf._methods.ilmi.sdp.cvxpy_solver import check_solver
 from sparsehinf._methods.method import Method
 from sparsehinf._problem.inputs import as_count, as_number
 
@@ -33,9 +32,12 @@ class Options:
             raise TypeError("callback must be a function of one history record, or None.")
         if self.progress not in (None, True, False):
             raise TypeError("progress must be True, False, or None for a bar on long runs only.")
+        if self.solver is not None:
+            from sparsehinf._methods.ilmi.sdp import cvxpy_solver  # cvxpy is slow to import
+
+            vars(self)["solver"] = cvxpy_solver.check_solver(self.solver)
         unlimited = self.time_limit is None or self.time_limit == math.inf
         vars(self).update(
-            solver=None if self.solver is None else check_solver(self.solver),
             tol=None if self.tol is None else as_number(self.tol, "tol", positive=True),
             max_iter=as_count(self.max_iter, "max_iter"),
             time_limit=None if unlimited else as_number(self.time_limit, "time_limit"),

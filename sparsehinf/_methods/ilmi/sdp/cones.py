@@ -5,7 +5,7 @@ ds + dz = aim, where λ∘aim = target·e − λ∘λ − (the predictor's ds∘
 """
 
 import math
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,60 +15,58 @@ from sparsehinf._methods.ilmi.sdp.program import Inequality, Penalty, Term
 from sparsehinf._numerics.system import Array
 
 
-class Cone(Protocol):
-    degree: int
+class Cone(ABC):
+    """A constraint with its slack and multiplier, and the last direction for each."""
 
-    def linearise(self, x: Array, H: Array, gradient: Array) -> None:
-        """Add this cone's share of the Schur complement and of the Lagrangian's gradient."""
+    def __init__(self, degree: int, s: Array, z: Array) -> None:
+        self.degree, self.s, self.z = degree, s, z
+        self.ds = self.dz = np.zeros_like(s)
 
+    @abstractmethod
+    def linearise(self, x: Array, H: Array, gradient: Array) -> bool:
+        """Add to the Schur complement and the Lagrangian's gradient; tell whether x is feasible."""
+
+    @abstractmethod
     def aim(self, target: float | None, rhs: Array) -> None:
         """Add to the right-hand side: of the predictor for None, else of the corrector."""
 
+    @abstractmethod
     def follow(self, dx: Array) -> tuple[float, float]:
         """Complete the direction. Return 1/(longest step), for the slack and the multiplier."""
 
     def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
         """Return ⟨s, z⟩ after steps of these lengths."""
+        return float(np.vdot(self.s + primal * self.ds, self.z + dual * self.dz))
 
-    def advance(self, primal: float, dual: float) -> None: ...
-
-    def holds(self) -> bool:
-        """Tell whether the x last linearised at meets the constraint."""
-
-
-def _eigenvalues(M: Array) -> Array:
-    values, _, info = lapack.dsyevd(M, compute_v=0)
-    if info:
-        raise np.linalg.LinAlgError
-    return values
+    def advance(self, primal: float, dual: float) -> None:
+        self.s, self.z = self.s + primal * self.ds, self.z + dual * self.dz
 
 
-class Semidefinite:
-    """A matrix inequality F(x) + S = 0, held as T S Tᵀ = diag(λ) and Z = Tᵀ diag(λ) T."""
+class Semidefinite(Cone):
+    """A matrix inequality F(x) + S = 0, held as s = z = diag(λ) = T S Tᵀ, with Z = Tᵀ z T."""
 
     def __init__(self, inequality: Inequality, layout: Layout, mu: float, shift: float) -> None:
         self.inequality, self.layout = inequality, layout
-        self.degree = len(inequality.constant)
         values, vectors = np.linalg.eigh(inequality.constant)
-        self.lam = np.full(self.degree, math.sqrt(mu))
+        self.lam = np.full(len(values), math.sqrt(mu))
         self.T = (vectors * np.sqrt(self.lam / (np.abs(values) + shift))).T
-        self.ds = self.dz = np.zeros((self.degree, self.degree))
+        super().__init__(len(values), np.diag(self.lam), np.diag(self.lam))
 
     def multiplier(self) -> Array:
         return (self.T.T * self.lam) @ self.T
 
-    def linearise(self, x: Array, H: Array, gradient: Array) -> None:
+    def linearise(self, x: Array, H: Array, gradient: Array) -> bool:
         T, terms, level = self.T, self.inequality.terms, self.inequality.level
         self.terms = [Term(T @ L, variable, R @ T.T) for L, variable, R in terms]
         self.level = None if level is None else (T * level) @ T.T
-        self.Lam = np.diag(self.lam)
-        self.value = self.inequality.value(self.layout.matrices(x), self.layout.level(x))
+        self.value = self.inequality.value(*self.layout.unpacked(x))
         residual = T @ self.value @ T.T
-        self.residual = (residual + residual.T) / 2 + self.Lam
+        self.residual = (residual + residual.T) / 2 + self.s
         self.layout.add_gram(H, self.terms)
         if self.level is not None:
             self._add_adjoint(self.level, H[:, -1])
-        self._add_adjoint(self.Lam, gradient)
+        self._add_adjoint(self.z, gradient)
+        return not lapack.dpotrf(-self.value)[1]
 
     def _add_adjoint(self, Z: Array, total: Array) -> None:
         for L, variable, R in self.terms:
@@ -79,7 +77,7 @@ class Semidefinite:
 
     def aim(self, target: float | None, rhs: Array) -> None:
         self.predicting = target is None
-        self.sum = -self.Lam
+        self.sum = -self.z
         if target is not None:
             product = self.ds @ self.dz
             self.sum -= (product + product.T) / (self.lam + self.lam[:, None])
@@ -93,40 +91,37 @@ class Semidefinite:
             self.ds -= dx[-1] * self.level
         self.dz = self.sum - self.ds
         sizes = np.sqrt(self.lam * self.lam[:, None])
-        spectrum = _eigenvalues(self.ds / sizes)
-        dual = 1 + spectrum[-1] if self.predicting else -_eigenvalues(self.dz / sizes)[0]
+        spectrum = np.linalg.eigvalsh(self.ds / sizes, "U")
+        dual = 1 + spectrum[-1] if self.predicting else -np.linalg.eigvalsh(self.dz / sizes, "U")[0]
         return -spectrum[0], dual
 
-    def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
-        return float(np.vdot(self.Lam + primal * self.ds, self.Lam + dual * self.dz))
-
     def advance(self, primal: float, dual: float) -> None:
-        root, indefinite = lapack.dpotrf(self.Lam + primal * self.ds, lower=1)
-        squares, vectors, info = lapack.dsyevd(root.T @ (self.Lam + dual * self.dz) @ root)
+        super().advance(primal, dual)
+        root, indefinite = lapack.dpotrf(self.s, lower=1)
+        squares, vectors, info = lapack.dsyevd(root.T @ self.z @ root)
         if indefinite or info or not squares[0] > 0:
             raise np.linalg.LinAlgError
         self.lam = np.sqrt(squares)
         self.T = (vectors * np.sqrt(self.lam)).T @ lapack.dtrtrs(root, self.T, lower=1)[0]
-
-    def holds(self) -> bool:
-        return not lapack.dpotrf(-self.value)[1]
+        self.s = self.z = np.diag(self.lam)
 
 
-class Limits:
-    """The inequalities sign·x[index] ≤ bound."""
+class Limits(Cone):
+    """The finite ones of the bounds on x, as the inequalities sign·x[index] ≤ bound."""
 
-    def __init__(self, index: Array, sign: Array, bound: Array, least: Array, mu: float) -> None:
-        self.index, self.sign, self.bound = index, sign, bound
-        self.degree = len(index)
-        self.s = np.maximum(bound, least)
-        self.z = mu / self.s
-        self.ds = self.dz = np.zeros(self.degree)
+    def __init__(self, lower: Array, upper: Array, mu: float) -> None:
+        sides, self.index = np.nonzero(np.isfinite([lower, upper]))
+        self.sign, self.bound = 2.0 * sides - 1, np.array([-lower, upper])[sides, self.index]
+        width = (upper - lower)[self.index]
+        s = np.maximum(self.bound, 0.1 * np.where(np.isfinite(width), width, 1.0))
+        super().__init__(len(s), s, mu / s)
 
-    def linearise(self, x: Array, H: Array, gradient: Array) -> None:
-        self.value = self.sign * x[self.index] - self.bound
-        self.residual = self.value + self.s
+    def linearise(self, x: Array, H: Array, gradient: Array) -> bool:
+        value = self.sign * x[self.index] - self.bound
+        self.residual = value + self.s
         np.add.at(H, (self.index, self.index), self.z / self.s)
         np.add.at(gradient, self.index, self.sign * self.z)
+        return bool((value <= 0).all())
 
     def aim(self, target: float | None, rhs: Array) -> None:
         self.sum = -self.z if target is None else (target - self.ds * self.dz) / self.s - self.z
@@ -137,17 +132,8 @@ class Limits:
         self.dz = self.sum - self.z / self.s * self.ds
         return -(self.ds / self.s).min(), -(self.dz / self.z).min()
 
-    def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
-        return float((self.s + primal * self.ds) @ (self.z + dual * self.dz))
 
-    def advance(self, primal: float, dual: float) -> None:
-        self.s, self.z = self.s + primal * self.ds, self.z + dual * self.dz
-
-    def holds(self) -> bool:
-        return bool((self.value <= 0).all())
-
-
-class Norms:
+class Norms(Cone):
     """A penalty, as one second-order cone t ≥ ‖y‖ for each group, with t eliminated.
 
     A vector lists every group's head t, then all the tails y. The heads of z stay at 1, the
@@ -162,7 +148,7 @@ class Norms:
         self.weights = weights[free]
         self.index = block.span.start + np.flatnonzero(block.entries(free))
         labels, self.owner = np.unique(np.append(groups[free], groups[fixed]), return_inverse=True)
-        count = self.degree = len(labels)
+        count = len(labels)
         self.heads, self.tails = slice(count), slice(count, None)
         self.moving = slice(count, count + len(self.index))
         self.everyone = np.append(np.arange(count), self.owner)
@@ -173,8 +159,7 @@ class Norms:
         self.mates = shared[later], shared[earlier]
         y = np.append((weights * offset)[free], (weights * offset)[fixed])
         t = mu / 2 + np.sqrt(mu * mu / 4 + np.bincount(self.owner, y * y))
-        self.s, self.z = np.append(t, y), np.append(np.ones(count), -y / t[self.owner])
-        self.ds = self.dz = np.zeros_like(self.s)
+        super().__init__(count, np.append(t, y), np.append(np.ones(count), -y / t[self.owner]))
 
     def _sums(self, v: Array) -> Array:
         return np.bincount(self.everyone, v)
@@ -196,7 +181,7 @@ class Norms:
     def _scaled(self, s: Array) -> Array:
         return self._boost(self.w, s) / self.eta
 
-    def linearise(self, x: Array, H: Array, gradient: Array) -> None:
+    def linearise(self, x: Array, H: Array, gradient: Array) -> bool:
         s_radius, z_radius = self._radius(self.s), self._radius(self.z)
         s, z = self.s / s_radius[self.everyone], self.z / z_radius[self.everyone]
         self.w = (self.J * s + z) / np.sqrt(2 + 2 * self._sums(s * z))[self.everyone]
@@ -211,6 +196,7 @@ class Norms:
         pull = self.weights * w
         H[self.index[j], self.index[i]] -= 2 * pull[i] * pull[j] / size[i]
         gradient[self.index] -= self.weights * self.z[self.moving]
+        return True
 
     def aim(self, target: float | None, rhs: Array) -> None:
         self.sum = -self.z
@@ -241,12 +227,3 @@ class Norms:
         radius = self._radius(v)[self.everyone]
         seen = self._boost(self.J * v / radius, dv / radius)
         return float((np.sqrt(self._tail_sums(seen * seen)) - seen[self.heads]).max())
-
-    def gap(self, primal: float = 0.0, dual: float = 0.0) -> float:
-        return float((self.s + primal * self.ds) @ (self.z + dual * self.dz))
-
-    def advance(self, primal: float, dual: float) -> None:
-        self.s, self.z = self.s + primal * self.ds, self.z + dual * self.dz
-
-    def holds(self) -> bool:
-        return True

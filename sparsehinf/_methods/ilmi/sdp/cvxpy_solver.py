@@ -4,7 +4,9 @@ import math
 import warnings
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
+from scipy.sparse import csc_array
 
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
 from sparsehinf._numerics.budget import Budget
@@ -17,8 +19,6 @@ def check_solver(name: str) -> str:
     """Return cvxpy's name for a solver that can solve an SDP here, or raise ValueError."""
     if not isinstance(name, str):
         raise TypeError(f"solver must be None or a name such as 'CLARABEL', not {name!r}.")
-    import cvxpy as cp
-
     solver = name.strip().upper()
     if solver not in cp.settings.SOLVERS:
         raise ValueError(
@@ -50,8 +50,6 @@ def _diagnosis(solver: str, error: Exception) -> str:
 
 def solve(program: Program, solver: str, accuracy: float, scale: float, budget: Budget) -> Solution:
     """Solve with the named solver. Its points are feasible only to its own tolerance."""
-    import cvxpy as cp
-
     budget.check()
     level = cp.Variable() if program.has_level else cp.Constant(0.0)
     matrices, cost = {}, program.level_cost * level
@@ -61,11 +59,7 @@ def solve(program: Program, solver: str, accuracy: float, scale: float, budget: 
         cost, limits = cost + own_cost, limits + own_limits
     if program.has_level and math.isfinite(program.level_limit):
         limits.append(level <= program.level_limit)
-    inequalities = []
-    for constant, terms, diagonal in program.inequalities:
-        half = sum(L @ matrices[variable] @ R for L, variable, R in terms)
-        total = constant + half + cp.transpose(half)
-        inequalities.append((total if diagonal is None else total + level * np.diag(diagonal)) << 0)
+    inequalities = [each.value(matrices, level) << 0 for each in program.inequalities]
     problem = cp.Problem(cp.Minimize(cost / scale), inequalities + limits)
     outcome = _run(problem, solver, accuracy, budget)
     if outcome not in (Outcome.OPTIMAL, Outcome.INACCURATE):
@@ -74,15 +68,11 @@ def solve(program: Program, solver: str, accuracy: float, scale: float, budget: 
     multipliers = [scale * np.atleast_2d(each.dual_value) for each in inequalities]
     if not all(np.isfinite(M).all() for M in (*values.values(), *multipliers)):
         return Solution(Outcome.FAILED)
-    iterations = problem.solver_stats.num_iters or 0
-    return Solution(outcome, values, float(np.asarray(level.value)), multipliers, iterations)
+    return Solution(outcome, values, float(np.asarray(level.value)), multipliers)
 
 
 def _declare(variable: Variable) -> tuple[Any, Any, list[Any]]:
     """Return the variable as a cvxpy expression, with its cost and its limits."""
-    import cvxpy as cp
-    from scipy.sparse import csc_array
-
     mask = variable.mask
     if variable.symmetric:
         V = cp.Variable(mask.shape, symmetric=True)
@@ -105,8 +95,6 @@ def _declare(variable: Variable) -> tuple[Any, Any, list[Any]]:
 
 
 def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:
-    import cvxpy as cp
-
     weights, offset, groups = (M.ravel() for M in penalty)
     weighted = cp.multiply(weights, offset + entries)
     counted = (weights > 0) & (mask.ravel() | (offset != 0))
@@ -118,8 +106,6 @@ def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:
 
 
 def _run(problem: Any, solver: str, accuracy: float, budget: Budget) -> Outcome:
-    import cvxpy as cp
-
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")

@@ -5,11 +5,12 @@ Mehrotra's predictor-corrector. An iteration costs one dense Cholesky factorisat
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from sparsehinf._methods.ilmi.sdp.cones import Cone, Limits, Norms, Semidefinite
+from sparsehinf._methods.ilmi.sdp.cones import Limits, Norms, Semidefinite
 from sparsehinf._methods.ilmi.sdp.layout import Layout
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Solution
 from sparsehinf._numerics.budget import Budget
@@ -33,29 +34,26 @@ def solve(
     The search starts at zero, with every slack widened by ``reach``.
     """
     best, lowest, gaps = Solution(Outcome.FAILED), math.inf, []
-    with np.errstate(all="ignore"):
-        try:
-            path = _Path(program, _FIRST_GAP * reach * scale, reach, budget)
-            for iteration in range(_MAX_ITERATIONS):
-                budget.check()
-                path.linearise()
-                cost = path.cost()
-                size = max(scale, abs(cost))
-                if not math.isfinite(cost + path.gap):
-                    break
-                if all(cone.holds() for cone in path.cones):
-                    if path.error(size) <= accuracy:
-                        return path.solution(Outcome.OPTIMAL, iteration)
-                    if iteration and cost < lowest:
-                        best, lowest = path.solution(Outcome.INACCURATE, iteration), cost
-                elif not best.found and path.proves_infeasible(scale):
-                    return Solution(Outcome.INFEASIBLE, iterations=iteration)
-                gaps.append(path.gap)
-                if len(gaps) > _PATIENCE and max(gaps[-_PATIENCE:]) < 1.2 * min(gaps[-_PATIENCE:]):
-                    break
-                path.step(0.2 * accuracy * size)
-        except np.linalg.LinAlgError:
-            pass  # Round-off has ended the path; the best feasible point stands.
+    # Once round-off ends the path, the best feasible point stands.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        path = _Path(program, _FIRST_GAP * reach * scale, reach, budget)
+        for iteration in range(_MAX_ITERATIONS):
+            budget.check()
+            feasible = path.linearise()
+            cost = program.cost(*path.layout.unpacked(path.x))
+            size = max(scale, abs(cost))
+            if not math.isfinite(cost + path.gap):
+                break
+            if feasible and path.error(size) <= accuracy:
+                return path.solution(Outcome.OPTIMAL)
+            if feasible and iteration and cost < lowest:
+                best, lowest = path.solution(Outcome.INACCURATE), cost
+            if not (feasible or best.found) and path.proves_infeasible(scale):
+                return Solution(Outcome.INFEASIBLE)
+            gaps.append(path.gap)
+            if len(gaps) > _PATIENCE and max(gaps[-_PATIENCE:]) < 1.2 * min(gaps[-_PATIENCE:]):
+                break
+            path.step(0.2 * accuracy * size)
     return best
 
 
@@ -63,32 +61,35 @@ class _Path:
     """The iterate x, with the slacks and multipliers that its cones hold."""
 
     def __init__(self, program: Program, gap: float, shift: float, budget: Budget) -> None:
-        self.program, self.budget = program, budget
+        self.budget = budget
         layout = self.layout = Layout(program, budget)
         self.x, self.linear, self.curvature = np.zeros((3, layout.size))
+        lower, upper = np.full(layout.size, -math.inf), np.full(layout.size, math.inf)
         if layout.has_level:
-            self.linear[-1] = program.level_cost
+            self.linear[-1], upper[-1] = program.level_cost, program.level_limit
         mu = gap / sum(len(each.constant) for each in program.inequalities)
         self.matrices = [Semidefinite(each, layout, mu, shift) for each in program.inequalities]
-        self.cones: list[Cone] = [*self.matrices, *_limits(program, layout, mu)]
+        norms = []
         for variable, block in layout.blocks.items():
             self.curvature[block.span] = block.curvature()
+            lower[block.span] = block.entries(variable.lower)
+            upper[block.span] = block.entries(variable.upper)
             if variable.penalty is not None and variable.penalty.weights[variable.mask].any():
-                self.cones.append(Norms(block, variable.penalty, mu))
+                norms.append(Norms(block, variable.penalty, mu))
+        cones = [*self.matrices, Limits(lower, upper, mu), *norms]
+        self.cones = [cone for cone in cones if cone.degree]
         self.degree = sum(cone.degree for cone in self.cones)
         self.H = np.empty((layout.size, layout.size))
         self.dual_infeasibility = 1.0
 
-    def linearise(self) -> None:
+    def linearise(self) -> bool:
+        """Form Newton's system, and tell whether x meets every constraint."""
         self.H.fill(0)
         np.fill_diagonal(self.H, self.curvature)
         self.gradient = self.linear + self.curvature * self.x
-        for cone in self.cones:
-            cone.linearise(self.x, self.H, self.gradient)
+        feasible = [cone.linearise(self.x, self.H, self.gradient) for cone in self.cones]
         self.gap = sum(cone.gap() for cone in self.cones)
-
-    def cost(self) -> float:
-        return self.program.cost(self.layout.matrices(self.x), self.layout.level(self.x))
+        return all(feasible)
 
     def error(self, size: float) -> float:
         """Estimate how far the cost is above its minimum, relative to ``size``."""
@@ -101,10 +102,9 @@ class _Path:
         slope = np.linalg.norm(self.gradient) + np.linalg.norm(self.curvature * self.x)
         return bool(violation > _DIVERGED * (scale + slope))
 
-    def solution(self, outcome: Outcome, iterations: int) -> Solution:
+    def solution(self, outcome: Outcome) -> Solution:
         multipliers = [cone.multiplier() for cone in self.matrices]
-        values, level = self.layout.matrices(self.x), self.layout.level(self.x)
-        return Solution(outcome, values, level, multipliers, iterations)
+        return Solution(outcome, *self.layout.unpacked(self.x), multipliers)
 
     def step(self, least_gap: float) -> None:
         """Aim no lower than ``least_gap``: from there on, steps are spent on feasibility."""
@@ -148,20 +148,3 @@ class _Path:
             raise np.linalg.LinAlgError
         primal, dual = np.max([cone.follow(dx) for cone in self.cones], 0)
         return dx, 1 / max(primal, 1e-3), 1 / max(dual, 1e-3)
-
-
-def _limits(program: Program, layout: Layout, mu: float) -> list[Cone]:
-    lower, upper = np.full(layout.size, -math.inf), np.full(layout.size, math.inf)
-    for variable, block in layout.blocks.items():
-        lower[block.span] = block.entries(variable.lower)
-        upper[block.span] = block.entries(variable.upper)
-    if layout.has_level:
-        upper[-1] = program.level_limit
-    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-    index = np.append(below, above)
-    if not len(index):
-        return []
-    sign = np.append(-np.ones(len(below)), np.ones(len(above)))
-    width = (upper - lower)[index]
-    least = 0.1 * np.where(np.isfinite(width), width, 1.0)
-    return [Limits(index, sign, np.append(-lower[below], upper[above]), least, mu)]

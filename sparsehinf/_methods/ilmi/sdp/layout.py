@@ -1,6 +1,7 @@
 """The matrix variables as one vector, and the Schur complement in those coordinates."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from sparsehinf._numerics.system import Array
 
 # So many products at a time stay in the processor's cache.
 _CHUNK = 50_000
+
+# For each variable V, the pairs (A, B) of its terms Sym(A V Bᵀ).
+_Factors = dict[Variable, list[tuple[Array, Array]]]
 
 
 class Block:
@@ -53,36 +57,27 @@ class Layout:
         self.has_level = program.has_level
         self.size += self.has_level
 
-    def matrices(self, x: Array) -> dict[Variable, Array]:
-        return {variable: block.matrix(x) for variable, block in self.blocks.items()}
-
-    def level(self, x: Array) -> float:
-        return float(x[-1]) if self.has_level else 0.0
+    def unpacked(self, x: Array) -> tuple[dict[Variable, Array], float]:
+        matrices = {variable: block.matrix(x) for variable, block in self.blocks.items()}
+        return matrices, float(x[-1]) if self.has_level else 0.0
 
     def add_gram(self, H: Array, terms: Sequence[Term]) -> None:
         """Add the inner products of the matrices Σ Sym(L E R), E ranging over the free entries.
 
         Only the upper triangle of H is complete.
         """
-        factors: dict[Variable, list[tuple[Array, Array]]] = {}
+        factors: _Factors = {}
         for L, variable, R in terms:
             pairs = factors.setdefault(variable, [])
             pairs.append((L, R.T))
             if variable.symmetric:
                 pairs.append((R.T, L))
         blocks = [block for variable, block in self.blocks.items() if variable in factors]
-        for index, first in enumerate(blocks):
-            for second in blocks[index:]:
-                _add_block(H, first, second, factors, self.budget)
+        for first, second in combinations_with_replacement(blocks, 2):
+            _add_block(H, first, second, factors, self.budget)
 
 
-def _add_block(
-    H: Array,
-    first: Block,
-    second: Block,
-    factors: dict[Variable, list[tuple[Array, Array]]],
-    budget: Budget,
-) -> None:
+def _add_block(H: Array, first: Block, second: Block, factors: _Factors, budget: Budget) -> None:
     """Use ⟨Sym(a bᵀ), Sym(c dᵀ)⟩ = 2 (aᵀc)(bᵀd) + 2 (aᵀd)(bᵀc).
 
     A row of the block is thus a matrix of low rank, and one batched product forms many rows.
@@ -90,14 +85,12 @@ def _add_block(
     first_factors, second_factors = factors[first.variable], factors[second.variable]
     C, D = (np.hstack(side) for side in zip(*second_factors, strict=True))
     height, width = second.variable.mask.shape
-    lefts, rights = [], []
+    count, lefts, rights = len(second_factors), [], []
     for A, B in first_factors:
-        for M, index, N, other in (
-            (A, first.rows, B, first.columns),
-            (B, first.columns, A, first.rows),
-        ):
-            lefts.append((2 * M.T @ C).reshape(M.shape[1], len(second_factors), height)[index])
-            rights.append((N.T @ D).reshape(N.shape[1], len(second_factors), width)[other])
+        sides = (A, first.rows), (B, first.columns)
+        for (M, index), (N, other) in (sides, sides[::-1]):
+            lefts.append((2 * M.T @ C).reshape(M.shape[1], count, height)[index])
+            rights.append((N.T @ D).reshape(N.shape[1], count, width)[other])
     left, right = np.concatenate(lefts, 1).transpose(0, 2, 1), np.concatenate(rights, 1)
     target = H[first.span, second.span]
     batch = max(1, _CHUNK // max(height * width, 1))

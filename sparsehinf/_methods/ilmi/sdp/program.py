@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,10 +53,11 @@ class Inequality(NamedTuple):
     terms: Sequence[Term]
     level: Array | None = None
 
-    def value(self, values: Mapping[Variable, Array], level: float) -> Array:
-        half = sum(L @ values[variable] @ R for L, variable, R in self.terms)
-        total = self.constant + half + np.transpose(half)
-        return total if self.level is None else total + np.diag(level * self.level)
+    def value(self, values: Mapping[Variable, Any], level: Any) -> Any:
+        """Return the matrix, for numbers or for cvxpy's expressions."""
+        half: Any = sum(L @ values[variable] @ R for L, variable, R in self.terms)
+        total = self.constant + half + half.T
+        return total if self.level is None else total + level * np.diag(self.level)
 
     def congruent(self, factors: Array) -> "Inequality":
         """Return the same constraint with its rows and columns multiplied by ``factors``."""
@@ -82,7 +83,6 @@ class Solution:
     values: Mapping[Variable, Array] = field(default_factory=dict)
     level: float = math.nan
     multipliers: Sequence[Array] = ()
-    iterations: int = 0
 
     @property
     def found(self) -> bool:
@@ -136,9 +136,6 @@ class Program:
         inequalities = []
         for constant, terms, level in self.inequalities:
             half = sum(L @ V @ R for L, owner, R in terms if owner is variable)
-            terms = [
-                each._replace(variable=rest) if each.variable is variable else each
-                for each in terms
-            ]
+            terms = [Term(L, rest if owner is variable else owner, R) for L, owner, R in terms]
             inequalities.append(Inequality(constant + half + np.transpose(half), terms, level))
         return replace(self, inequalities=inequalities), rest

@@ -1,6 +1,6 @@
 """The choice between the built-in solver and cvxpy's."""
 
-from sparsehinf._methods.ilmi.sdp import cvxpy_solver, interior_point
+from sparsehinf._methods.ilmi.sdp import interior_point
 from sparsehinf._methods.ilmi.sdp.program import Program, Solution
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 
@@ -21,6 +21,8 @@ def solve(
     """
     if solver is None:
         return interior_point.solve(program, accuracy, scale, reach, budget)
+    from sparsehinf._methods.ilmi.sdp import cvxpy_solver  # cvxpy is slow to import
+
     return cvxpy_solver.solve(program, solver, accuracy, scale, budget)
 
 

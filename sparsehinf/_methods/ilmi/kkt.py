@@ -17,6 +17,7 @@ from scipy.optimize import nnls
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
 from sparsehinf._numerics.norm import Peak, peak, response
+from sparsehinf._numerics.quasi_newton import Penalty
 from sparsehinf._numerics.system import Array, Loop, growth_rates
 from sparsehinf._problem.problem import Problem
 
@@ -51,12 +52,12 @@ def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> floa
     best = math.nan
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
         top = peak(problem.system.close(K), budget)
-        objective = problem.objective(K, top.gamma)
         if top.gamma == math.inf:
             return math.nan
+        objective = problem.objective(K, top.gamma)
         if not (objective > 0 and problem.pattern.any() and problem.system.nstates):
             return 0.0
-        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), objective, budget)
+        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), budget)
         best = fit.size()
         for _ in range(_MAX_ROUNDS):
             budget.check()
@@ -72,13 +73,11 @@ def _frequencies(loop: Loop, top: Peak, budget: Budget) -> Array:
     """List the peak, both ends of the axis, and the stretches on which the gain is near γ."""
     budget.check()
     form = bilinear(loop) if loop.discrete else loop
-    found = [np.zeros(0)]
-    if loop.H.size:
-        found = list(nominate(level_roots(form, top.gamma * (1 - _NEAR))))
-    most = 48 if len(loop.A) <= _SMALL_PLANT else 16
-    inner = np.concatenate(found)
+    roots = level_roots(form, top.gamma * (1 - _NEAR)) if loop.H.size else np.zeros(0)
+    required, optional = nominate(roots)
+    inner, most = np.append(required, optional), 48 if len(loop.A) <= _SMALL_PLANT else 16
     if len(inner) > most:
-        inner = found[0][np.linspace(0, len(found[0]) - 1, min(most, len(found[0]))).astype(int)]
+        inner = required[np.linspace(0, len(required) - 1, min(most, len(required))).astype(int)]
     frequencies = np.append(inner, [0.0, math.inf])
     return np.append(top.frequency, 2 * np.arctan(frequencies) if loop.discrete else frequencies)
 
@@ -95,12 +94,10 @@ def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list
     samples, by_u, by_y = [], np.zeros(m), np.zeros(p)
     # A response that is flat crosses no level, and only a grid finds its terms.
     count = 16 if len(A) <= _SMALL_PLANT else 3
-    grid = np.geomspace(
-        speeds.min() / 3, min(3 * speeds.max(), 3.0 if discrete else math.inf), count
-    )
-    for frequency in np.append(_frequencies(loop, top, budget), grid):
-        budget.check()
-        T = response(wide, [frequency])[0]
+    fastest = min(3 * speeds.max(), 3.0 if discrete else math.inf)
+    grid = np.geomspace(speeds.min() / 3, fastest, count)
+    for frequency in np.unique(np.append(_frequencies(loop, top, budget), grid)):
+        T = response(wide, [frequency], budget)[0]
         Tzd, Tzu, Tyd = T[:nz, :nd], T[:nz, nd:], T[nz:, :nd]
         by_u = np.maximum(by_u, np.linalg.norm(Tzu, axis=0))
         by_y = np.maximum(by_y, np.linalg.norm(Tyd, axis=1))
@@ -115,33 +112,35 @@ def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list
 class _Fit:
     """The residual as a function of the multipliers' sizes.
 
-    Its rows are the gains, each relative to the terms that compete for it; then γ; then
+    Its rows are the θᵢ, each relative to the terms that compete for it; then γ; then
     complementarity. The last two are relative to the objective.
     """
 
-    def __init__(
-        self, problem: Problem, K: Array, top: Peak, objective: float, budget: Budget
-    ) -> None:
-        self.problem, self.K, self.gamma, self.objective = problem, K, top.gamma, objective
-        self.samples, influence = _survey(problem, K, top, budget)
-        self.prices = problem.penalty_weight * problem.weights
-        sizes = np.sqrt(problem.group_sums((self.prices * K) ** 2))[problem.groups]
-        self.kinked = (sizes == 0) & (self.prices > 0) & problem.pattern
-        self.slope = np.divide(self.prices**2 * K, sizes, where=sizes > 0, out=np.zeros(K.shape))
-        units = self.prices + problem.gamma_weight * influence
+    def __init__(self, problem: Problem, K: Array, top: Peak, budget: Budget) -> None:
+        self.problem, self.K, self.gamma = problem, K, top.gamma
+        self.objective = objective = problem.objective(K, top.gamma)
+        self.samples, by_entry = _survey(problem, K, top, budget)
+        self.structure = structure = problem.structure
+        lower, upper = structure.lower, structure.upper
+        self.theta = theta = structure.parameters(K)
+        self.penalty = Penalty(problem.penalty_weight * structure.weights, structure.links)
+        # This is +1 or −1 where θ is at its upper or lower limit.
+        self.side = 1.0 * (theta >= _AT_LIMIT * upper) - (theta <= _AT_LIMIT * lower)
+        influence = np.sqrt(structure.pulled_back_diagonal(by_entry**2))
+        units = self.penalty.weights + problem.gamma_weight * influence
         units = np.where(units > 0, units, objective / self.gamma * influence)
-        self.scale = np.divide(1, units, where=problem.pattern & (units > 0), out=np.zeros(K.shape))
-        self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.slope)))
-        self.base = np.append(np.zeros(K.size), [-problem.gamma_weight * self.gamma / objective, 0])
+        self.scale = np.where(units > 0, 1 / units, 0.0)
+        self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.penalty.gradient(theta))))
+        self.base = np.append(0 * theta, [-problem.gamma_weight * self.gamma / objective, 0])
         self.columns = [self._term(each, np.eye(len(each.slack))[-1]) for each in self.samples]
         self.columns += self._decay_columns()
         if problem.gamma_bound < math.inf:
             slack = abs(problem.gamma_bound / self.gamma - 1)
-            self.columns.append(np.append(np.zeros(K.size), [-1, slack]))
+            self.columns.append(np.append(0 * theta, [-1, slack]))
         self.total = self.base
 
     def _term(self, sample: _Sample, v: Array) -> Array:
-        gradient = np.outer((sample.a @ v).conj(), sample.b @ v).real
+        gradient = self.structure.pulled_back(np.outer((sample.a @ v).conj(), sample.b @ v).real)
         return np.append(gradient * (self.objective / self.gamma), [1, sample.slack @ abs(v) ** 2])
 
     def _decay_columns(self) -> list[Array]:
@@ -150,23 +149,18 @@ class _Fit:
             return []
         poles, left, right = eig(system.close(self.K).A, left=True)
         slacks = np.abs(growth_rates(poles, system.discrete) / decay + 1)
-        columns = []
+        columns, units = [], poles if system.discrete else np.ones(len(poles))
         for k in np.flatnonzero((slacks < 0.1) & (poles.imag >= 0)):
             w, v = left[:, k].conj(), right[:, k]
-            shift = np.outer(w @ system.B, system.Cy @ v) / (w @ v)
-            gradient = (shift / poles[k] if system.discrete else shift).real
+            shift = np.outer(w @ system.B, system.Cy @ v) / (w @ v * units[k])
+            gradient = self.structure.pulled_back(shift.real)
             columns.append(np.append(gradient * (self.objective / decay), [0, slacks[k]]))
         return [column for column in columns if np.isfinite(column).all()]
 
     def _residual(self, total: Array) -> Array:
         """Return what is left once the subgradients and the gain limits absorb what they can."""
-        problem, K = self.problem, self.K
-        force = total[:-2].reshape(K.shape) + self.slope
-        ratio = np.divide(force, self.prices, where=self.kinked, out=np.zeros(K.shape))
-        pull = np.sqrt(problem.group_sums(ratio**2))[problem.groups]
-        force = np.where(self.kinked, force * (1 - 1 / np.maximum(pull, 1)), force)
-        held = (np.abs(K) >= _AT_LIMIT * problem.limit) & (force * K <= 0)
-        return np.append(np.where(held, 0.0, force * self.scale), total[-2:])
+        force = self.penalty.steepest(self.theta, total[:-2])
+        return np.append(np.where(force * self.side < 0, 0.0, force * self.scale), total[-2:])
 
     def size(self) -> float:
         return float(np.linalg.norm(self._residual(self.total)))
@@ -176,8 +170,7 @@ class _Fit:
         if not self.columns:
             return
         columns, scale = np.array(self.columns), np.append(self.scale, [1, 1])
-        smooth = ~self.kinked & (np.abs(self.K) < _AT_LIMIT * self.problem.limit)
-        always = np.append(smooth & self.problem.pattern, [True, True])
+        always = np.append(~self.penalty.at_zero(self.theta) & (self.side == 0), [True, True])
         for _ in range(3):
             residual = self._residual(self.total)
             rows = np.flatnonzero(always | (residual != 0))
@@ -192,14 +185,14 @@ class _Fit:
     def add_directions(self) -> None:
         """Add the mixes of singular vectors along which the residual falls fastest."""
         residual = self._residual(self.total)
-        E = residual[:-2].reshape(self.K.shape) * self.scale * (self.objective / self.gamma)
+        by_theta = residual[:-2] * self.scale * (self.objective / self.gamma)
+        E = self.structure.gain(by_theta) - self.structure.K0
         offers = []
         for sample in self.samples:
             if len(sample.slack) > 1:
                 M = sample.a.conj().T @ E @ sample.b
-                rates, V = np.linalg.eigh(
-                    (M + M.conj().T) / 2 + np.diag(residual[-1] * sample.slack)
-                )
+                M = (M + M.conj().T) / 2 + np.diag(residual[-1] * sample.slack)
+                rates, V = np.linalg.eigh(M)
                 rates += residual[-2]
                 offers += [(rates[k], sample, V[:, k]) for k in np.flatnonzero(rates < 0)[:3]]
         offers.sort(key=lambda offer: offer[0])

@@ -7,9 +7,9 @@ from typing import Any
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.task import Task
 from sparsehinf._numerics.budget import Budget, OutOfTime
-from sparsehinf._numerics.certificate import certifies, certify, storage
+from sparsehinf._numerics.certificate import certify, storage
 from sparsehinf._numerics.lower_bound import lower_bound
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import Array
 
 _NORMAL_SLACK = 1e-3
 
@@ -26,7 +26,10 @@ def certified(
     """Make the result for a gain of known norm, saying so if its certificate falls short."""
     P, level, why = None, math.inf, "The search for a certificate P was cut short."
     with suppress(OutOfTime, KeyboardInterrupt):
-        P, level = _certificate(task.asked.system.close(K), gamma, task.asked.gamma_bound, budget)
+        loop, bound = task.asked.system.close(K), task.asked.gamma_bound
+        # Where the bound that was asked for is near, a proof of that very bound is worth most.
+        P = storage(loop, bound, budget) if gamma < bound < gamma * (1 + _NORMAL_SLACK) else None
+        P, level = certify(loop, gamma, budget) if P is None else (P, bound)
         why = "Floating point allows no certificate P for this loop."
     if P is None and gamma < math.inf:
         message += f" {why}"
@@ -43,14 +46,3 @@ def certified(
         message=message,
         **fields,
     )
-
-
-def _certificate(
-    loop: Loop, gamma: float, bound: float, budget: Budget
-) -> tuple[Array | None, float]:
-    # Where the bound that was asked for is near, a proof of that very bound is worth most.
-    if gamma < bound < gamma * (1 + _NORMAL_SLACK):
-        P = storage(loop, bound, budget)
-        if P is not None and certifies(loop, P, bound):
-            return P, bound
-    return certify(loop, gamma, budget)

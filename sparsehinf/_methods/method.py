@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import Array, growth_rate
 from sparsehinf._problem.problem import Problem
 
 _MAX_STEPS = 1000
@@ -106,6 +106,18 @@ class Method(ABC):
         if iterate.P is not None and previous.P is not None:
             changes.append(iterate.P - previous.P)
         return all(np.linalg.norm(change) < self.tol for change in changes)
+
+
+def judge(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
+    """Return the true norm, and the objective or, if K breaks a constraint, inf."""
+    gamma = problem.norm(K, budget)
+    feasible = gamma < math.inf and gamma <= problem.gamma_bound and decays(problem, K)
+    return gamma, problem.objective(K, gamma) if feasible else math.inf
+
+
+def decays(problem: Problem, K: Array) -> bool:
+    rates = (growth_rate(case.close(K).A, case.system.discrete) for case in problem.cases)
+    return not problem.decay or max(rates) <= -problem.decay
 
 
 def first_storage(

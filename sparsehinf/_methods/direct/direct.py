@@ -8,7 +8,7 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
-from sparsehinf._methods.method import Iterate, Method
+from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
@@ -50,7 +50,7 @@ class Direct(Method):
     _equilibrated = True
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
-        return Iterate(K, state=Progress(*_judged(problem, K, budget)))
+        return Iterate(K, state=Progress(*judge(problem, K, budget)))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         K, state = iterate.K, iterate.state
@@ -70,7 +70,7 @@ class Direct(Method):
             state = state._replace(
                 gap=state.gap / _SHRINK, stage_start=state.evaluations, done=done
             )
-        gamma, objective = _judged(problem, descent.K, budget)
+        gamma, objective = judge(problem, descent.K, budget)
         if objective < state.objective:
             K, state = descent.K, state._replace(gamma=gamma, objective=objective)
         return Iterate(K, state=state)
@@ -78,13 +78,6 @@ class Direct(Method):
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state
         return state.done or is_at_floor(problem, state.objective, self.floor, self.tol)
-
-
-def _judged(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
-    """Return the true norm, and the objective or, above the bound, inf."""
-    gamma = problem.norm(K, budget)
-    admissible = gamma <= problem.gamma_bound and gamma < math.inf
-    return gamma, problem.objective(K, gamma) if admissible else math.inf
 
 
 def _resumed(problem: Problem, K: Array, state: Progress, budget: Budget) -> Descent:

@@ -69,16 +69,11 @@ def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
 
 def _guesses(problem: Problem, floor: float, budget: Budget) -> list[Array]:
     """Return a moderate centralised gain for the first plant, as near as y allows, and K₀."""
-    system, guesses = problem.system, [problem.structure.K0]
-    if not problem.pattern.any():
-        return guesses
-    Kx = _state_feedback(problem, floor, budget)
-    if Kx is None:
-        return guesses
+    Cy, K0 = problem.system.Cy, problem.structure.K0
+    if not problem.pattern.any() or (Kx := _state_feedback(problem, floor, budget)) is None:
+        return [K0]
     budget.check()
-    if np.array_equal(system.Cy, np.eye(system.nstates)):
-        return [Kx, *guesses]
-    return [Kx @ np.linalg.pinv(system.Cy), *guesses]
+    return [Kx if np.array_equal(Cy, np.eye(Cy.shape[1])) else Kx @ np.linalg.pinv(Cy), K0]
 
 
 def _state_feedback(problem: Problem, floor: float, budget: Budget) -> Array | None:

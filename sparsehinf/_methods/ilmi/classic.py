@@ -10,8 +10,8 @@ from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.inequalities import at_least, at_level, centralised, printed_step
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._methods.ilmi.steps import gain_change, judge, take_step
-from sparsehinf._methods.method import Iterate, Method
+from sparsehinf._methods.ilmi.steps import gain_change, take_step
+from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._problem.problem import Problem
 from sparsehinf._problem.scaling import equilibrate
@@ -105,7 +105,7 @@ class Classic(Method):
             program = Program([lemma, at_least(0.0, dP, P)], problem.gamma_weight, ceiling)
             trial = take_step(
                 problem, program, K, dK, self.solver, budget,
-                accuracy=_ACCURACY, scale=scale, reach=0.01, to_beat=to_beat,
+                accuracy=_ACCURACY, scale=scale, to_beat=to_beat,
             )  # fmt: skip
             if trial is None:
                 break

@@ -1,7 +1,9 @@
 """The convex condition for a structured gain of Ferrante, Dabbene and Ravazzi."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +52,8 @@ def structured_lmi(
         )
     # The bound is stated in the user's units. Without it, the LMI is the same in all units.
     units = equilibrate(system) if lmi_bound is None else Scaling.identity(system)
-    if alpha is None:
-        design = _search(units.system, pattern, lmi_bound, solver, budget)
-    else:
-        design = _design(units.system, pattern, alpha * units.rate, lmi_bound, solver, budget)
+    design_at = partial(_design, units.system, pattern, lmi_bound, solver, budget)
+    design = _search(design_at, units.system.A) if alpha is None else design_at(alpha * units.rate)
     if design is None:
         return None
     K, P, level = design.K * units.gain, units.P_to_user(design.P), design.level * units.gamma
@@ -61,17 +61,15 @@ def structured_lmi(
 
 
 def _search(
-    system: System, pattern: Array, lmi_bound: float | None, solver: str | None, budget: Budget
+    design_at: Callable[[float], StructuredDesign | None], A: Array
 ) -> StructuredDesign | None:
     """Scan α on a logarithmic grid, then close in on the best by golden sections."""
     designs: dict[float, StructuredDesign | None] = {}
-    time_scale = 1 / (float(np.abs(np.linalg.eigvals(system.A)).max()) or 1.0)
+    time_scale = 1 / (float(np.abs(np.linalg.eigvals(A)).max()) or 1.0)
 
     def level(power: float) -> float:
         if power not in designs:
-            designs[power] = _design(
-                system, pattern, time_scale * 10**power, lmi_bound, solver, budget
-            )
+            designs[power] = design_at(time_scale * 10**power)
         design = designs[power]
         return math.inf if design is None else design.level
 
@@ -98,10 +96,10 @@ def multiplier_pattern(pattern: Array) -> Array:
 def _design(
     system: System,
     pattern: Array,
-    alpha: float,
     lmi_bound: float | None,
     solver: str | None,
     budget: Budget,
+    alpha: float,
 ) -> StructuredDesign | None:
     tether = _TETHER if lmi_bound is None else 0.0
     P = Variable.symmetric_matrix(system.nstates, tether)

@@ -1,6 +1,7 @@
 """Iterated LMIs that bound only the bilinear term of the bounded real lemma."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, beyond, decay_matrix, undamped
 from sparsehinf._methods.ilmi.sdp.program import Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
-from sparsehinf._methods.ilmi.steps import Trial, decays, gain_change, take_step
+from sparsehinf._methods.ilmi.steps import Trial, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
-from sparsehinf._methods.method import Iterate, Method, first_storage
+from sparsehinf._methods.method import Iterate, Method, decays, first_storage
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array
@@ -27,7 +28,6 @@ _MAX_ATTEMPTS = 8
 # A zero group stays out of the step while its pull is below this.
 _PROMISING = 0.8
 _MOMENTUM = 0.9
-_REACH = 0.01
 
 
 def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
@@ -63,10 +63,8 @@ class Ilmi(Method):
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         state = _State(problem, self, K, budget)
-        anchor = state.anchor
-        return (
-            Iterate(K, state=state) if anchor is None else Iterate(K, anchor.P, anchor.level, state)
-        )
+        _, P, level, _ = state.anchor or (K, None, math.nan, None)
+        return Iterate(K, P, level, state)
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         return iterate.state.advance(budget) or iterate
@@ -90,9 +88,8 @@ class _State:
     def advance(self, budget: Budget) -> Iterate | None:
         """Take a step, and return the iterate if it is a better one."""
         self._budget = budget
-        if self._trend.is_exhausted() or not (
-            self.problem.pattern.any() and self.problem.system.nstates
-        ):
+        movable = self.problem.pattern.any() and self.problem.system.nstates
+        if self._trend.is_exhausted() or not movable:
             self.finished = True
             return None
         # A run that had already slowed to a halt has converged even if its restart fails.
@@ -142,7 +139,9 @@ class _State:
             if anchor is None:
                 raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
             centre = self._extrapolated(anchor)
-            trial, reached = self._attempt(centre)
+            trial, reached = None, centre
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                trial, reached = self._solve_around(centre)
             if trial is not None and trial.objective < self._objective:
                 return self._accept(trial, reached)
             self._streak = 0
@@ -166,13 +165,6 @@ class _State:
         Q = anchor.Q if anchor.Q is None or behind.Q is None else beyond(behind.Q, anchor.Q, beta)
         return _Anchor(K, P, anchor.level, Q)
 
-    def _attempt(self, centre: _Anchor) -> tuple[Trial | None, _Anchor]:
-        try:
-            with np.errstate(all="ignore"):
-                return self._solve_around(centre)
-        except np.linalg.LinAlgError:
-            return None, centre
-
     def _solve_around(self, centre: _Anchor) -> tuple[Trial | None, _Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""
         problem, system, (K, P, level, Q) = self.problem, self.problem.system, centre
@@ -194,7 +186,7 @@ class _State:
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
         trial = take_step(
             problem, program, K, dK, self.solver, self._budget,
-            accuracy=self._accuracy, scale=1.0, reach=_REACH, to_beat=self._objective,
+            accuracy=self._accuracy, scale=1.0, to_beat=self._objective,
         )  # fmt: skip
         if trial is None:
             return None, centre
@@ -204,9 +196,8 @@ class _State:
         if trial.objective < math.inf:
             for index, (frame, Z) in enumerate(zip(frames, multipliers, strict=True)):
                 self._weights[index] = frame.next_weight(trial.K - K, values[frame.dP], Z)
-            self._price = max(
-                -2 * float(multipliers[0].diagonal() @ frames[0].inequality.level), 1e-6
-            )
+            by_level = float(multipliers[0].diagonal() @ frames[0].inequality.level)
+            self._price = max(-2 * by_level, 1e-6)
         Q = None if Q is None else matrices[1] * (Q.trace() / matrices[1].trace())
         growth = math.sqrt(square)
         return trial, _Anchor(trial.K, matrices[0] * level / growth, level * growth, Q)

@@ -7,8 +7,9 @@ import numpy as np
 
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
+from sparsehinf._methods.method import judge
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.system import Array, growth_rate
+from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
 # New near-zero entries are kept only for progress of this many times the solver's accuracy.
@@ -34,28 +35,12 @@ class Trial(NamedTuple):
         return self.objective < math.inf and self.solution.outcome is Outcome.OPTIMAL
 
 
-def judge(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
-    """Return the true norm, and the objective or, if K breaks a constraint, inf."""
-    gamma = problem.norm(K, budget)
-    feasible = gamma < math.inf and gamma <= problem.gamma_bound and decays(problem, K)
-    return gamma, problem.objective(K, gamma) if feasible else math.inf
-
-
-def decays(problem: Problem, K: Array) -> bool:
-    system = problem.system
-    return not problem.decay or growth_rate(system.close(K).A, system.discrete) <= -problem.decay
-
-
 def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: float) -> Variable:
     """Return the variable ΔK, with the penalty counted in multiples of ``unit``."""
-    penalty = Penalty(problem.penalty_weight / unit * problem.weights, K, problem.groups)
-    return Variable(
-        free,
-        proximal=proximal,
-        penalty=penalty if problem.penalty_weight else None,
-        lower=-problem.limit - K,
-        upper=problem.limit - K,
-    )
+    weights = problem.penalty_weight / unit * problem.weights
+    penalty = Penalty(weights, K, problem.groups) if problem.penalty_weight else None
+    lower, upper = -problem.limit - K, problem.limit - K
+    return Variable(free, proximal=proximal, penalty=penalty, lower=lower, upper=upper)
 
 
 def take_step(
@@ -68,7 +53,6 @@ def take_step(
     *,
     accuracy: float,
     scale: float,
-    reach: float,
     to_beat: float,
 ) -> Trial | None:
     """Solve for ΔK and give K exact zeros. None means that the solver found no point.
@@ -76,25 +60,28 @@ def take_step(
     Where setting entries to zero spoils the step, it is solved again with them held there.
     If that fails too, they are small but needed, and they stay.
     """
+
+    def tried(K: Array) -> Trial:
+        return Trial(K, *judge(problem, K, budget), solution, pull)
+
     trial, spare, K = None, None, K0
     for _ in range(3):
-        solution = solve(program, solver, budget, accuracy=accuracy, scale=scale, reach=reach)
+        solution = solve(program, solver, budget, accuracy=accuracy, scale=scale, reach=0.01)
         if not solution.found:
             break
-        exact = np.clip(
-            K + np.where(dK.mask, solution.values[dK], 0), -problem.limit, problem.limit
-        )
+        change = np.where(dK.mask, solution.values[dK], 0)
+        exact = np.clip(K + change, -problem.limit, problem.limit)
         pull, dust = _dust(problem, program, solution, dK, exact, accuracy * scale)
-        trial = _trial(problem, np.where(dust, 0.0, exact), solution, pull, budget)
+        trial = tried(np.where(dust, 0.0, exact))
         if trial.objective < to_beat:
             return trial
         if not dust.any():
             break
-        dusty = _trial(problem, exact, solution, pull, budget)
+        dusty = tried(exact)
         if dusty.objective >= to_beat:
             break
         # Entries that were zero already are seldom the needed ones.
-        tidier = _trial(problem, np.where(dust & (K0 == 0), 0.0, exact), solution, pull, budget)
+        tidier = tried(np.where(dust & (K0 == 0), 0.0, exact))
         if tidier.objective < to_beat:
             spare = tidier
         elif dusty.objective < to_beat * (1 - _WORTH_DUST * accuracy):
@@ -102,10 +89,6 @@ def take_step(
         program, dK = program.pinned(dK, dust, -K)
         K = np.where(dust, 0.0, K)
     return spare or trial
-
-
-def _trial(problem: Problem, K: Array, solution: Solution, pull: Array, budget: Budget) -> Trial:
-    return Trial(K, *judge(problem, K, budget), solution, pull)
 
 
 def _dust(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
-from sparsehinf._numerics.certificate import storage
+from sparsehinf._numerics.certificate import certifies, storage
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.riccati import Game
@@ -50,7 +50,7 @@ def lqr_gain(system: System, decay: float = 0.0, budget: Budget = UNLIMITED) -> 
     with np.errstate(all="ignore"):
         moved = system.shifted(decay)
         for regularisation in (1.0, 1e-4, 1e4, 1e-8):
-            K = _riccati_gain(moved, math.inf, regularisation, budget)
+            K, _ = _riccati_gain(moved, math.inf, regularisation, budget)
             if K is not None and _is_safely_stable(_close(system, K), decay):
                 return K
     return None
@@ -149,23 +149,26 @@ def _design(
     level: float,
     budget: Budget,
     *,
-    tol: float = 1e-3,
+    tol: float | None = None,
     first_rung: int = 0,
     decay: float = 0.0,
     allowance: float = 1.0,
 ) -> _Design | None:
-    """Lower the regularisation until the true norm is below ``level``."""
+    """Lower the regularisation until the true norm is below ``level``.
+
+    The norm is found to ``tol``. Without one, the design's ``gamma`` may be the level itself.
+    """
     moved, best = system.shifted(decay), None
     for rung in range(first_rung, _RUNGS):
-        K = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2, budget)
+        K, X = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2, budget)
         if best is not None and (K is None or largest_entry(K) > largest_entry(best.K) / 2):
             break
-        if K is None or not _is_safely_stable(loop := _close(system, K), decay):
+        if K is None or X is None or not _is_safely_stable(loop := _close(system, K), decay):
             continue
-        gamma = peak(loop, budget, tol=tol).gamma
-        if gamma < level <= gamma * (1 + tol):
-            gamma = peak(loop, budget).gamma
-        if gamma < level:
+        # The Riccati solution usually proves the level, for far less than the norm costs.
+        proved = tol is None and certifies(loop, X / level, level)
+        gamma = level if proved else _norm_against(loop, level, tol or 1e-3, budget)
+        if proved or gamma < level:
             best = _Design(K, gamma, rung)
             # A large gain may only mean that this rung was barely feasible.
             if largest_entry(K) < 10:
@@ -173,22 +176,24 @@ def _design(
     return best
 
 
+def _norm_against(loop: Loop, level: float, tol: float, budget: Budget) -> float:
+    gamma = peak(loop, budget, tol=tol).gamma
+    return peak(loop, budget).gamma if gamma < level <= gamma * (1 + tol) else gamma
+
+
 def _riccati_gain(
     system: System, level: float, regularisation: float, budget: Budget
-) -> Array | None:
+) -> tuple[Array, Array] | tuple[None, None]:
+    """Return the game's gain and its Riccati solution, if there is one."""
     game = Game(system, level, regularisation)
     found = game.subspace(budget)
-    if found is None or (X := found.solution()) is None:
-        return None
-    # Roots on the axis can split evenly by chance, but leave a lopsided subspace.
-    product = found.U.T @ found.V
-    if np.abs(product - product.T).max() > 1e-3:
-        return None
-    try:
-        K = game.gain(X)
-    except np.linalg.LinAlgError:
-        return None
-    return K if np.isfinite(K).all() else None
+    if found is not None and (X := found.solution()) is not None:
+        # Roots on the axis can split evenly by chance, but leave a lopsided subspace.
+        product = found.U.T @ found.V
+        with suppress(np.linalg.LinAlgError):
+            if np.abs(product - product.T).max() <= 1e-3 and np.isfinite(K := game.gain(X)).all():
+                return K, X
+    return None, None
 
 
 def _close(system: System, K: Array) -> Loop:

@@ -7,6 +7,9 @@ Only a violation well beyond round-off counts. The plant should be equilibrated.
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +33,8 @@ _SMALLEST, _LARGEST = 1e-7, 1e12
 _LARGE_PLANT = 100
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Side:
     """The control or the estimation problem, relaxed until it has a Riccati equation."""
 
     plant: System
@@ -66,6 +70,7 @@ class _Search:
         self.sides: list[_Side] = []
         # Discrete plants whose Riccati equation is singular.
         self.singular: list[System] = []
+        self._judge_side = cache(_judge_side)
 
     def run(self) -> None:
         system = self.system
@@ -76,22 +81,24 @@ class _Search:
         for plant in plants:
             for frequency in (0.0, math.pi) if system.discrete else (0.0,):
                 self.bound = max(self.bound, frequency_bound(plant, frequency, self.budget))
-        self._choose_sides(plants)
-        if self.sides or self.singular:
+        options = [sides for plant in plants if (sides := self._relaxations(plant))]
+        # The bound so far is often the optimum, and then one equation a side settles it.
+        self.sides = [sides[0] for sides in options]
+        if not self._judge(max(self.bound, _SMALLEST) * (1 + self.tol)).feasible:
+            self._choose_sides(options)
             self._bisect()
 
-    def _choose_sides(self, plants: list[System]) -> None:
+    def _choose_sides(self, options: list[list[_Side]]) -> None:
         """Find the least shift at which the Riccati equations are well posed."""
-        options = [self._relaxations(plant) for plant in plants]
+        self.sides = []
         for shift in _SHIFTS:
-            posed = []
+            found: list[_Side] = []
             for sides in options:
-                moved = (side._replace(system=side.system.shifted(-shift)) for side in sides)
-                posed.append(next((s for s in moved if _is_well_posed(s, self.budget)), None))
-            found = [side for side in posed if side is not None]
+                moved = (replace(s, system=s.system.shifted(-shift)) if shift else s for s in sides)
+                found += islice((side for side in moved if _is_well_posed(side, self.budget)), 1)
             if len(found) > len(self.sides):
                 self.sides = found
-            if len(found) == sum(map(bool, options)):
+            if len(found) == len(options):
                 return
 
     def _relaxations(self, plant: System) -> list[_Side]:
@@ -135,7 +142,7 @@ class _Search:
     def _judge(self, level: float) -> _Verdict:
         verdicts = []
         for side in self.sides:
-            verdicts.append(_judge_side(side, level, self.budget))
+            verdicts.append(self._judge_side(side, level, self.budget))
             if verdicts[-1].bound:
                 return verdicts[-1]
         for plant in self.singular:

@@ -111,8 +111,8 @@ def _modes(A: Array, size: float, budget: Budget) -> list[_Mode]:
 
 def _coupling(vectors: Array, B: Array) -> float:
     """Return how weakly B drives the worst combination of left eigenvectors."""
-    if vectors.shape[1] == 1:
-        return float(np.linalg.norm(vectors.conj().T @ B))
+    if vectors.shape[1] == 1:  # real products spare a complex copy of B for each mode
+        return float(np.linalg.norm(np.hstack([vectors.real, vectors.imag]).T @ B))
     basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
     basis = basis[:, sizes > 1e-3]
     if basis.shape[1] > B.shape[1]:

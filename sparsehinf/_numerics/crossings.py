@@ -5,7 +5,6 @@ axis, so this module only nominates frequencies; the response itself has the las
 """
 
 import math
-from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
@@ -64,8 +63,13 @@ def level_roots(loop: Loop, level: float) -> Array:
         unit = lapack.dtrtri(lapack.dpotrf(np.eye(H.shape[1]) - H.T.dot(H))[0])[0]
         G, HC = G.dot(unit), unit.T.dot(H.T.dot(C))
         F, Q = A + G.dot(HC), C.T.dot(C) + HC.T.dot(HC)
-        with suppress(np.linalg.LinAlgError):  # the products overflow, or LAPACK gives up
-            return np.linalg.eigvals(np.block([[F, G.dot(G.T)], [-Q, -F.T]]))
+        hamiltonian = np.vstack([np.hstack([F, G.dot(G.T)]), -np.hstack([Q, F.T])])
+        if np.isfinite(hamiltonian).all():
+            real, imaginary, _, _, info = lapack.dgeev(
+                hamiltonian, compute_vl=0, compute_vr=0, lwork=128 * len(A) + 4200
+            )
+            if not info:
+                return real + 1j * imaginary
     return _pencil_roots(loop)
 
 

@@ -70,7 +70,7 @@ class _Search:
         self.sides: list[_Side] = []
         # Discrete plants whose Riccati equation is singular.
         self.singular: list[System] = []
-        self._judge_side = cache(_judge_side)
+        self._judge_side = cache(_judge_side)  # the bisection begins with the level tried first
 
     def run(self) -> None:
         system = self.system

@@ -36,21 +36,22 @@ class Peak(NamedTuple):
 _UNSTABLE = Peak(math.inf, math.nan)
 
 
-def response(loop: Loop, frequencies: ArrayLike, budget: Budget = UNLIMITED) -> Array:
+def response(loop: Loop, frequencies: ArrayLike) -> Array:
     """Return the response from d to z at each frequency, with shape (k, nz, nd)."""
-    A, G, C, H, discrete = loop
     frequencies = np.asarray(frequencies, dtype=float).ravel()
-    values = np.empty((len(frequencies), *H.shape), complex)
-    values[:] = H
+    values = np.full((len(frequencies), *loop.H.shape), loop.H, complex)
     finite = np.flatnonzero(np.isfinite(frequencies))
-    if len(A) and H.size:
-        batch = max(1, 100_000 // len(A) ** 2)
-        for start in range(0, len(finite), batch):
-            budget.check()
-            chosen = finite[start : start + batch]
-            shifts = _points(frequencies[chosen], discrete)[:, None, None] * np.eye(len(A))
-            values[chosen] += C @ np.linalg.solve(shifts - A, G[None])
+    batch = max(1, 200_000 // max(loop.A.size, 1))
+    for start in range(0, len(finite), batch):
+        chosen = finite[start : start + batch]
+        values[chosen] = _solved(loop, frequencies[chosen])
     return values
+
+
+def _solved(loop: Loop, frequencies: Array) -> Array:
+    A, G, C, H, discrete = loop
+    shifts = _points(frequencies, discrete)[:, None, None] * np.eye(len(A))
+    return C @ np.linalg.solve(shifts - A, G[None]) + H
 
 
 def peak(loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10) -> Peak:
@@ -165,7 +166,8 @@ class _Curve:
     def _highest(self, frequencies: Array) -> Peak:
         if not len(frequencies):
             return Peak(0.0, 0.0)
-        T = response(self._complex, frequencies, self.budget)
+        self.budget.check()
+        T = _solved(self._complex, frequencies)
         gains = np.sqrt(np.linalg.eigvalsh(T.conj().transpose(0, 2, 1) @ T)[:, -1])
         index = gains.argmax()
         return Peak(float(gains[index]), float(frequencies[index]))
@@ -207,7 +209,7 @@ class _Curve:
                 break
             upward = slope > 0 or w == 0
             low, high = (w, high) if upward else (low, w)
-            reach = float(np.abs(self.poles - _points(np.array(w), self.discrete)).min())
+            reach = float(np.abs(self.poles - (np.exp(1j * w) if self.discrete else 1j * w)).min())
             length = min(abs(slope) / curvature, 2 * reach) if curvature > 0 else reach / 2
             trial = min(max(w + length if upward else w - length, 0.0), self.top)
             if not (low < trial < high or trial == low == 0 or trial == high == self.top):

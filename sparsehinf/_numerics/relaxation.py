@@ -104,7 +104,7 @@ def regular_part(system: System, budget: Budget) -> tuple[System, Array] | None:
     A, G, C, H = system.A, system.G, system.C, system.H
     inputs = _unit_columns(np.vstack([system.B, system.D]))
     B, D, basis = inputs[: len(A)], inputs[len(A) :], np.eye(len(A))
-    size = max(1.0, largest_entry(A, C))
+    size = max(1.0, largest_entry(A), largest_entry(C))
     while True:
         budget.check()
         U, costs, Vh = np.linalg.svd(D)
@@ -142,7 +142,7 @@ def loses_early(system: System, level: float, X: Array | None, budget: Budget) -
         by_x = np.vstack([system.C, root @ system.A])
         by_u = np.vstack([inputs[n:], root @ inputs[:n]])
         by_d = np.vstack([system.H, root @ system.G]) / level
-        size = largest_entry(root, by_x, by_u)
+        size = max(map(largest_entry, (root, by_x, by_u)))
         if system.Dyd.any():
             if (cancelled := _certain_range(by_u, size)) is None:
                 return False

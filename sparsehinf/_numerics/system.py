@@ -85,8 +85,8 @@ def growth_rate(A: Array, discrete: bool) -> float:
     return float(growth_rates(np.linalg.eigvals(A), discrete).max(initial=-np.inf))
 
 
-def largest_entry(*matrices: Array) -> float:
-    return max(float(np.abs(M).max(initial=0)) for M in matrices)
+def largest_entry(M: Array) -> float:
+    return float(np.abs(M).max(initial=0))
 
 
 def spectral_norm(M: Array) -> float:

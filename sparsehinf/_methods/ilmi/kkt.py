@@ -97,7 +97,8 @@ def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list
     fastest = min(3 * speeds.max(), 3.0 if discrete else math.inf)
     grid = np.geomspace(speeds.min() / 3, fastest, count)
     for frequency in np.unique(np.append(_frequencies(loop, top, budget), grid)):
-        T = response(wide, [frequency], budget)[0]
+        budget.check()
+        T = response(wide, [frequency])[0]
         Tzd, Tzu, Tyd = T[:nz, :nd], T[:nz, nd:], T[nz:, :nd]
         by_u = np.maximum(by_u, np.linalg.norm(Tzu, axis=0))
         by_y = np.maximum(by_y, np.linalg.norm(Tyd, axis=1))

@@ -74,7 +74,9 @@ def test_schur_complement_is_the_gram_matrix(seed):
     layout, inequality = Layout(program, UNLIMITED), program.inequalities[0]
     H = np.zeros((layout.size, layout.size))
     layout.add_gram(H, inequality.terms)
-    basis = [inequality.value(layout.matrices(x), 0) - inequality.constant for x in np.eye(len(H))]
+    basis = [
+        inequality.value(layout.unpacked(x)[0], 0) - inequality.constant for x in np.eye(len(H))
+    ]
     gram = np.einsum("iab,jab->ij", basis, basis)
     np.testing.assert_allclose(np.triu(H), np.triu(gram), atol=1e-9)
 

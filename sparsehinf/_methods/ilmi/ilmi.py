@@ -11,7 +11,7 @@ from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.inequalities import at_level
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, beyond, decay_matrix, undamped
-from sparsehinf._methods.ilmi.sdp.program import Program
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
 from sparsehinf._methods.ilmi.steps import Trial, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
@@ -82,7 +82,7 @@ class _State:
         self._trend = Trend(self.tol, self.problem.gamma_weight * min(self._gamma, 1.0))
         self._trend.add(K, self.problem.objective(K, self._gamma))
         self.anchor: _Anchor | None = None
-        self._margin, self._price, self.finished = 0.0, 1.0, False
+        self.finished = False
         self._begin()
 
     def advance(self, budget: Budget) -> Iterate | None:
@@ -148,8 +148,10 @@ class _State:
             if trial is not None and anchor.Q is None and not decays(self.problem, trial.K):
                 self.anchor = anchor._replace(Q=decay_matrix(self.problem, anchor.K, self._budget))
             elif centre is anchor:
-                self._conclusive |= trial is not None and trial.conclusive
-                if not self._tighten(trial, reached):
+                # If this is the step's optimum, then no progress means convergence.
+                if trial is not None and trial.objective < math.inf:
+                    self._conclusive |= trial.solution.outcome is Outcome.OPTIMAL
+                if not self._tighten():
                     break
         return None
 
@@ -177,9 +179,8 @@ class _State:
         if Q is not None:
             frames.append(Frame(undamped(problem), K, Q, self._weights[1], dK, _PROXIMAL_P))
             inequalities.append(at_level(frames[1].inequality, 0.0))
-        # The margin leaves room to set the solver's near-zeros to zero.
-        margin = self._margin + min(self._accuracy / self._price, _COARSEST)
-        ceiling = min(problem.gamma_bound * (1 - margin) / level, 10.0) ** 2 - 1
+        # A margin below the bound leaves room to set the solver's near-zeros to zero.
+        ceiling = min(problem.gamma_bound * (1 - self._accuracy) / level, 10.0) ** 2 - 1
         if not problem.gamma_is_free:
             inequalities[0] = at_level(inequalities[0], ceiling)
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
@@ -196,8 +197,6 @@ class _State:
         if trial.objective < math.inf:
             for index, (frame, Z) in enumerate(zip(frames, multipliers, strict=True)):
                 self._weights[index] = frame.next_weight(trial.K - K, values[frame.dP], Z)
-            by_level = float(multipliers[0].diagonal() @ frames[0].inequality.level)
-            self._price = max(-2 * by_level, 1e-6)
         Q = None if Q is None else matrices[1] * (Q.trace() / matrices[1].trace())
         growth = math.sqrt(square)
         return trial, _Anchor(trial.K, matrices[0] * level / growth, level * growth, Q)
@@ -211,7 +210,6 @@ class _State:
         self._behind, self.anchor = self.anchor, reached
         self._streak += 1
         self._close_slack(max(progress, self.tol))
-        self._margin /= 2
         wanted = (trial.pull > _PROMISING) | (problem.group_sums(np.abs(trial.K)) > 0)
         self._promising = problem.pattern & (wanted[problem.groups] | (problem.weights == 0))
         return Iterate(trial.K, reached.P, reached.level, self)
@@ -227,20 +225,10 @@ class _State:
             self.anchor, self._streak = _Anchor(self._K, P, level, anchor.Q), 0
         return P is not None
 
-    def _tighten(self, trial: Trial | None, reached: _Anchor) -> bool:
+    def _tighten(self) -> bool:
         """Prepare to repeat a step that did not help, or return False if nothing is left to try."""
-        bound = self.problem.gamma_bound
-        if trial is not None and bound < trial.gamma < 1.01 * bound:
-            self._margin = 2 * (self._margin + trial.gamma / bound - 1)
-            return True
         if self._close_slack(self.tol):
             return True
-        if trial is not None and trial.objective < math.inf and self.anchor is not None:
-            before, after = (self.problem.objective(a.K, a.level) for a in (self.anchor, reached))
-            # The level may fall for a while before it reaches the true norm.
-            if after < before * (1 - self.tol):
-                self.anchor = reached
-                return True
         exhausted = self._accuracy <= max(_FINEST, self.tol * _INEXACTNESS)
         self._accuracy = max(self._accuracy * _INEXACTNESS, _FINEST)
         self._promising = self.problem.pattern

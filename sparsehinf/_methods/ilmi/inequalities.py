@@ -26,9 +26,7 @@ def _sym(M: Array) -> Array:
 def at_level(inequality: Inequality, level: float) -> Inequality:
     """Make the level a constant."""
     constant, terms, diagonal = inequality
-    return (
-        inequality if diagonal is None else Inequality(constant + np.diag(level * diagonal), terms)
-    )
+    return Inequality(constant if diagonal is None else constant + np.diag(level * diagonal), terms)
 
 
 def at_least(floor: float, P: Variable, offset: Array | float = 0.0) -> Inequality:
@@ -40,11 +38,9 @@ def at_least(floor: float, P: Variable, offset: Array | float = 0.0) -> Inequali
 def bounded_below(inequality: Inequality, bound: float) -> Inequality:
     """Hold the matrix of an inequality ⪰ −``bound``·I."""
     constant, terms, level = inequality
-    return Inequality(
-        -constant - bound * np.eye(len(constant)),
-        [Term(-L, variable, R) for L, variable, R in terms],
-        None if level is None else -level,
-    )
+    negated = [Term(-L, variable, R) for L, variable, R in terms]
+    floor = bound * np.eye(len(constant))
+    return Inequality(-constant - floor, negated, None if level is None else -level)
 
 
 def centralised(system: System, X: Variable, Y: Variable) -> Inequality:

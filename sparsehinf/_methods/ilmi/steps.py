@@ -1,11 +1,10 @@
 """What both ILMI methods do around an SDP: pose the gain, then clean and check the answer."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
+from sparsehinf._methods.ilmi.sdp.program import Penalty, Program, Solution, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._methods.method import judge
 from sparsehinf._numerics.budget import Budget
@@ -28,11 +27,6 @@ class Trial(NamedTuple):
     objective: float
     solution: Solution
     pull: Array
-
-    @property
-    def conclusive(self) -> bool:
-        """Tell whether this is the step's optimum, so that no progress means convergence."""
-        return self.objective < math.inf and self.solution.outcome is Outcome.OPTIMAL
 
 
 def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: float) -> Variable:

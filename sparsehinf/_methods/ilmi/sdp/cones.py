@@ -42,6 +42,13 @@ class Cone(ABC):
         self.s, self.z = self.s + primal * self.ds, self.z + dual * self.dz
 
 
+def _eigenvalues(M: Array) -> Array:
+    values, _, info = lapack.dsyevd(M, compute_v=0)
+    if info:
+        raise np.linalg.LinAlgError
+    return values
+
+
 class Semidefinite(Cone):
     """A matrix inequality F(x) + S = 0, held as s = z = diag(λ) = T S Tᵀ, with Z = Tᵀ z T."""
 
@@ -91,8 +98,8 @@ class Semidefinite(Cone):
             self.ds -= dx[-1] * self.level
         self.dz = self.sum - self.ds
         sizes = np.sqrt(self.lam * self.lam[:, None])
-        spectrum = np.linalg.eigvalsh(self.ds / sizes, "U")
-        dual = 1 + spectrum[-1] if self.predicting else -np.linalg.eigvalsh(self.dz / sizes, "U")[0]
+        spectrum = _eigenvalues(self.ds / sizes)
+        dual = 1 + spectrum[-1] if self.predicting else -_eigenvalues(self.dz / sizes)[0]
         return -spectrum[0], dual
 
     def advance(self, primal: float, dual: float) -> None:

@@ -21,7 +21,6 @@ _MAX_ITERATIONS = 100
 _FIRST_GAP = 100.0
 # Iterations in a row that may pass without progress.
 _PATIENCE = 8
-_REGULARISATIONS = (1e-15, 1e-13, 1e-11, 1e-8)
 # Multipliers this many times the objective's size show that no point of sane size is feasible.
 _DIVERGED = 1e9
 
@@ -127,16 +126,13 @@ class _Path:
             cone.advance(primal, dual)
 
     def _factorise(self) -> Array:
-        for attempt, regularisation in enumerate(_REGULARISATIONS):
-            if attempt:
-                self.linearise()
-            self.budget.check()
-            diagonal = self.H.diagonal()
-            np.fill_diagonal(self.H, np.where(diagonal > 0, diagonal * (1 + regularisation), 1.0))
-            factor, failed = lapack.dpotrf(self.H.T, lower=1, clean=0, overwrite_a=1)
-            if not failed:
-                return factor
-        raise np.linalg.LinAlgError
+        self.budget.check()
+        diagonal = self.H.diagonal()
+        np.fill_diagonal(self.H, np.where(diagonal > 0, diagonal * (1 + 1e-15), 1.0))
+        factor, failed = lapack.dpotrf(self.H.T, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError
+        return factor
 
     def _direction(self, factor: Array, target: float | None) -> tuple[Array, float, float]:
         """Return Newton's direction, and the longest primal and dual steps along it."""

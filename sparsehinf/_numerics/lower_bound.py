@@ -7,6 +7,9 @@ Only a violation well beyond round-off counts. The plant should be equilibrated.
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +17,12 @@ import numpy as np
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import nominate
 from sparsehinf._numerics.relaxation import (
-    dual,
     feedthrough_bound,
     frequency_bound,
     loses_early,
     regular_part,
 )
-from sparsehinf._numerics.riccati import Game, Subspace, shifted
+from sparsehinf._numerics.riccati import Game, Subspace
 from sparsehinf._numerics.system import Array, System, growth_rates
 
 # Moving all modes towards stability only helps the controller, and takes zeros off the axis.
@@ -31,13 +33,13 @@ _SMALLEST, _LARGEST = 1e-7, 1e12
 _LARGE_PLANT = 100
 
 
-class _Side(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Side:
     """The control or the estimation problem, relaxed until it has a Riccati equation."""
 
     plant: System
     system: System
     basis: Array
-    acts_late: bool  # in discrete time, u cannot depend on the present d
 
 
 class _Verdict(NamedTuple):
@@ -68,40 +70,42 @@ class _Search:
         self.sides: list[_Side] = []
         # Discrete plants whose Riccati equation is singular.
         self.singular: list[System] = []
+        self._judge_side = cache(_judge_side)  # the bisection begins with the level tried first
 
     def run(self) -> None:
         system = self.system
-        self.bound = max(feedthrough_bound(system), feedthrough_bound(dual(system)))
+        self.bound = max(feedthrough_bound(system), feedthrough_bound(system.dual()))
         if not (system.nstates and system.H.size):
             return
-        plants = [system] if system.is_state_feedback else [system, dual(system)]
+        plants = [system] if system.is_state_feedback else [system, system.dual()]
         for plant in plants:
             for frequency in (0.0, math.pi) if system.discrete else (0.0,):
                 self.bound = max(self.bound, frequency_bound(plant, frequency, self.budget))
-        self._choose_sides(plants)
-        if self.sides or self.singular:
+        options = [sides for plant in plants if (sides := self._relaxations(plant))]
+        # The bound so far is often the optimum, and then one equation a side settles it.
+        self.sides = [sides[0] for sides in options]
+        if not self._judge(max(self.bound, _SMALLEST) * (1 + self.tol)).feasible:
+            self._choose_sides(options)
             self._bisect()
 
-    def _choose_sides(self, plants: list[System]) -> None:
+    def _choose_sides(self, options: list[list[_Side]]) -> None:
         """Find the least shift at which the Riccati equations are well posed."""
-        options = [self._relaxations(plant) for plant in plants]
+        self.sides = []
         for shift in _SHIFTS:
-            posed = []
+            found: list[_Side] = []
             for sides in options:
-                moved = (side._replace(system=shifted(side.system, -shift)) for side in sides)
-                posed.append(next((s for s in moved if _is_well_posed(s, self.budget)), None))
-            found = [side for side in posed if side is not None]
+                moved = (replace(s, system=s.system.shifted(-shift)) if shift else s for s in sides)
+                found += islice((side for side in moved if _is_well_posed(side, self.budget)), 1)
             if len(found) > len(self.sides):
                 self.sides = found
-            if len(found) == sum(map(bool, options)):
+            if len(found) == len(options):
                 return
 
     def _relaxations(self, plant: System) -> list[_Side]:
-        acts_late = plant.discrete and not plant.Dyd.any()
         # In discrete time a singular D is no obstacle, and the relaxation would lose a delay.
         sides = []
         if plant.discrete and _is_left_invertible(plant):
-            sides.append(_Side(plant, plant, np.eye(plant.nstates), acts_late))
+            sides.append(_Side(plant, plant, np.eye(plant.nstates)))
         elif plant.discrete:
             self.singular.append(plant)
         regular = regular_part(plant, self.budget)
@@ -112,7 +116,7 @@ class _Search:
         frequencies = _undamped_frequencies(regular[0])
         if len(frequencies):
             self.bound = max(self.bound, _best_frequency(plant, frequencies, self.budget))
-        return [*sides, _Side(plant, *regular, acts_late)] if regular[0].nstates else sides
+        return [*sides, _Side(plant, *regular)] if regular[0].nstates else sides
 
     def _bisect(self) -> None:
         low, high, leap = max(self.bound, _SMALLEST), math.inf, 2.0
@@ -138,14 +142,12 @@ class _Search:
     def _judge(self, level: float) -> _Verdict:
         verdicts = []
         for side in self.sides:
-            verdicts.append(_judge_side(side, level, self.budget))
+            verdicts.append(self._judge_side(side, level, self.budget))
             if verdicts[-1].bound:
                 return verdicts[-1]
         for plant in self.singular:
-            known = (
-                v.X for side, v in zip(self.sides, verdicts, strict=True) if side.plant is plant
-            )
-            if loses_early(plant, level, next(known, None), not plant.Dyd.any(), self.budget):
+            own = (v.X for s, v in zip(self.sides, verdicts, strict=True) if s.plant is plant)
+            if loses_early(plant, level, next(own, None), self.budget):
                 return _Verdict(level)
         solutions = [verdict.X for verdict in verdicts if verdict.X is not None]
         if len(solutions) == 2:
@@ -190,10 +192,11 @@ def _judge_side(side: _Side, level: float, budget: Budget) -> _Verdict:
     doubt = _CLEAR * found.error + 1e-11
     if not doubt < 0.1:
         return _Verdict(0.0)
-    if found.least_angle() < -doubt:
+    # UᵀV is bounded, and has the inertia of X.
+    if np.linalg.eigvalsh(found.U.T.dot(found.V), "U")[0] < -doubt:
         return _Verdict(level)
     X = _solution_from_below(found, doubt)
-    if game.discrete and _is_unbounded(game, X, side.acts_late):
+    if game.discrete and _is_unbounded(game, X, acts_late=not side.plant.Dyd.any()):
         return _Verdict(level)
     return _Verdict(0.0, doubt < 1e-4, side.basis @ X @ side.basis.T)
 
@@ -209,7 +212,7 @@ def _solution_from_below(found: Subspace, doubt: float) -> Array:
 
 
 def _is_unbounded(game: Game, X: Array, acts_late: bool) -> bool:
-    """Tell whether one sample of d can win the discrete game."""
+    """Tell whether one sample of d can win the discrete game. A late u cannot depend on it."""
     m, curvature = game.controls, game.curvature(X)
     by_d = curvature[m:, m:]
     if m and not acts_late:

@@ -1,6 +1,7 @@
 """Iterated LMIs that bound only the bilinear term of the bounded real lemma."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,11 +11,11 @@ from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.inequalities import at_level
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, beyond, decay_matrix, undamped
-from sparsehinf._methods.ilmi.sdp.program import Program
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
-from sparsehinf._methods.ilmi.steps import Trial, decays, gain_change, take_step
+from sparsehinf._methods.ilmi.steps import Trial, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
-from sparsehinf._methods.method import Iterate, Method, first_storage
+from sparsehinf._methods.method import Iterate, Method, decays, first_storage
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array
@@ -27,7 +28,6 @@ _MAX_ATTEMPTS = 8
 # A zero group stays out of the step while its pull is below this.
 _PROMISING = 0.8
 _MOMENTUM = 0.9
-_REACH = 0.01
 
 
 def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
@@ -63,10 +63,8 @@ class Ilmi(Method):
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         state = _State(problem, self, K, budget)
-        anchor = state.anchor
-        return (
-            Iterate(K, state=state) if anchor is None else Iterate(K, anchor.P, anchor.level, state)
-        )
+        _, P, level, _ = state.anchor or (K, None, math.nan, None)
+        return Iterate(K, P, level, state)
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         return iterate.state.advance(budget) or iterate
@@ -84,15 +82,14 @@ class _State:
         self._trend = Trend(self.tol, self.problem.gamma_weight * min(self._gamma, 1.0))
         self._trend.add(K, self.problem.objective(K, self._gamma))
         self.anchor: _Anchor | None = None
-        self._margin, self._price, self.finished = 0.0, 1.0, False
+        self.finished = False
         self._begin()
 
     def advance(self, budget: Budget) -> Iterate | None:
         """Take a step, and return the iterate if it is a better one."""
         self._budget = budget
-        if self._trend.is_exhausted() or not (
-            self.problem.pattern.any() and self.problem.system.nstates
-        ):
+        movable = self.problem.pattern.any() and self.problem.system.nstates
+        if self._trend.is_exhausted() or not movable:
             self.finished = True
             return None
         # A run that had already slowed to a halt has converged even if its restart fails.
@@ -142,15 +139,19 @@ class _State:
             if anchor is None:
                 raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
             centre = self._extrapolated(anchor)
-            trial, reached = self._attempt(centre)
+            trial, reached = None, centre
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                trial, reached = self._solve_around(centre)
             if trial is not None and trial.objective < self._objective:
                 return self._accept(trial, reached)
             self._streak = 0
             if trial is not None and anchor.Q is None and not decays(self.problem, trial.K):
                 self.anchor = anchor._replace(Q=decay_matrix(self.problem, anchor.K, self._budget))
             elif centre is anchor:
-                self._conclusive |= trial is not None and trial.conclusive
-                if not self._tighten(trial, reached):
+                # If this is the step's optimum, then no progress means convergence.
+                if trial is not None and trial.objective < math.inf:
+                    self._conclusive |= trial.solution.outcome is Outcome.OPTIMAL
+                if not self._tighten():
                     break
         return None
 
@@ -166,13 +167,6 @@ class _State:
         Q = anchor.Q if anchor.Q is None or behind.Q is None else beyond(behind.Q, anchor.Q, beta)
         return _Anchor(K, P, anchor.level, Q)
 
-    def _attempt(self, centre: _Anchor) -> tuple[Trial | None, _Anchor]:
-        try:
-            with np.errstate(all="ignore"):
-                return self._solve_around(centre)
-        except np.linalg.LinAlgError:
-            return None, centre
-
     def _solve_around(self, centre: _Anchor) -> tuple[Trial | None, _Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""
         problem, system, (K, P, level, Q) = self.problem, self.problem.system, centre
@@ -185,16 +179,15 @@ class _State:
         if Q is not None:
             frames.append(Frame(undamped(problem), K, Q, self._weights[1], dK, _PROXIMAL_P))
             inequalities.append(at_level(frames[1].inequality, 0.0))
-        # The margin leaves room to set the solver's near-zeros to zero.
-        margin = self._margin + min(self._accuracy / self._price, _COARSEST)
-        ceiling = min(problem.gamma_bound * (1 - margin) / level, 10.0) ** 2 - 1
+        # A margin below the bound leaves room to set the solver's near-zeros to zero.
+        ceiling = min(problem.gamma_bound * (1 - self._accuracy) / level, 10.0) ** 2 - 1
         if not problem.gamma_is_free:
             inequalities[0] = at_level(inequalities[0], ceiling)
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
         trial = take_step(
             problem, program, K, dK, self.solver, self._budget,
-            accuracy=self._accuracy, scale=1.0, reach=_REACH, to_beat=self._objective,
+            accuracy=self._accuracy, scale=1.0, to_beat=self._objective,
         )  # fmt: skip
         if trial is None:
             return None, centre
@@ -204,9 +197,6 @@ class _State:
         if trial.objective < math.inf:
             for index, (frame, Z) in enumerate(zip(frames, multipliers, strict=True)):
                 self._weights[index] = frame.next_weight(trial.K - K, values[frame.dP], Z)
-            self._price = max(
-                -2 * float(multipliers[0].diagonal() @ frames[0].inequality.level), 1e-6
-            )
         Q = None if Q is None else matrices[1] * (Q.trace() / matrices[1].trace())
         growth = math.sqrt(square)
         return trial, _Anchor(trial.K, matrices[0] * level / growth, level * growth, Q)
@@ -220,7 +210,6 @@ class _State:
         self._behind, self.anchor = self.anchor, reached
         self._streak += 1
         self._close_slack(max(progress, self.tol))
-        self._margin /= 2
         wanted = (trial.pull > _PROMISING) | (problem.group_sums(np.abs(trial.K)) > 0)
         self._promising = problem.pattern & (wanted[problem.groups] | (problem.weights == 0))
         return Iterate(trial.K, reached.P, reached.level, self)
@@ -236,20 +225,10 @@ class _State:
             self.anchor, self._streak = _Anchor(self._K, P, level, anchor.Q), 0
         return P is not None
 
-    def _tighten(self, trial: Trial | None, reached: _Anchor) -> bool:
+    def _tighten(self) -> bool:
         """Prepare to repeat a step that did not help, or return False if nothing is left to try."""
-        bound = self.problem.gamma_bound
-        if trial is not None and bound < trial.gamma < 1.01 * bound:
-            self._margin = 2 * (self._margin + trial.gamma / bound - 1)
-            return True
         if self._close_slack(self.tol):
             return True
-        if trial is not None and trial.objective < math.inf and self.anchor is not None:
-            before, after = (self.problem.objective(a.K, a.level) for a in (self.anchor, reached))
-            # The level may fall for a while before it reaches the true norm.
-            if after < before * (1 - self.tol):
-                self.anchor = reached
-                return True
         exhausted = self._accuracy <= max(_FINEST, self.tol * _INEXACTNESS)
         self._accuracy = max(self._accuracy * _INEXACTNESS, _FINEST)
         self._promising = self.problem.pattern

@@ -62,11 +62,11 @@ def test_the_direct_method_reaches_the_l1_optimum_of_ilmi():
 
 def test_the_papers_example_needs_no_more_links_than_the_best_known():
     result = sh.BoundedGamma(chain(20), 5).solve()
-    assert result.nnz <= 22
+    assert result.nnz <= 21
     assert result.gamma == pytest.approx(slycot_norm(result), rel=1e-8)
     assert result.gamma <= 5
     assert result.verify()
-    assert {"start", "direct", "reweight", "prune"} <= set(result.history.phase)
+    assert {"start", "prune"} <= set(result.history.phase)
     np.testing.assert_array_equal(result.history[-1].K, result.K)
 
 

@@ -137,7 +137,9 @@ def test_ctrl_c_returns_the_best_iterate(design):
     assert stopped(design, "interrupted", callback=interrupt).nnz < 8
 
 
-def test_a_failure_in_mid_run_returns_the_best_iterate(design, monkeypatch):
+def test_a_failure_in_mid_run_returns_the_best_iterate(monkeypatch):
+    design = sh.BoundedGamma(chain(2), 3, refine=False)
+
     def fail(self, problem, iterate, budget):
         raise NumericalTrouble("a test broke it")
 

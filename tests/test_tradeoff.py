@@ -6,7 +6,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import sparsehinf as sh
-from sparsehinf._designs import refinement
+from sparsehinf._search.incumbent import Incumbent
 
 chain = sh.examples.mass_spring
 LAMS = [3.0, 0.01]
@@ -14,7 +14,7 @@ LAMS = [3.0, 0.01]
 
 @pytest.fixture(scope="module")
 def serial():
-    return sh.tradeoff(chain(2), LAMS)
+    return sh.tradeoff(chain(2), LAMS, tol=1e-3)
 
 
 def assert_same_gains(first, second):
@@ -31,13 +31,28 @@ def test_the_automatic_range_runs_from_the_optimum_to_few_links():
     assert all(result.verify() for result in sweep)
 
 
+@pytest.mark.parametrize("masses, points", [(2, 12), (6, 6), (6, 1)])
+@pytest.mark.parametrize("refine", [True, False])
+def test_its_own_lams_give_a_clean_front(masses, points, refine):
+    sweep = sh.tradeoff(chain(masses), points=points, refine=refine)
+    assert min(points, 2) <= len(sweep) <= points
+    assert not sweep.dominated.any()
+    assert len(set(sweep.nnz)) == len(sweep)
+
+
+def test_a_larger_lam_never_gives_more_links():
+    sweep = sh.tradeoff(chain(6), np.geomspace(0.2, 2, 8))
+    assert (np.diff(sweep.nnz) <= 0).all()
+    assert "neighbour" in np.concatenate([result.history.phase for result in sweep])
+
+
 def test_given_lams_keep_their_order(serial):
     assert serial.lams.tolist() == [result.settings["lam"] for result in serial] == LAMS
     assert serial.nnz[0] < serial.nnz[1]
 
 
 def test_workers_give_the_serial_sweep(serial):
-    assert_same_gains(sh.tradeoff(chain(2), LAMS, n_jobs=2), serial)
+    assert_same_gains(sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=2), serial)
 
 
 @pytest.mark.parametrize(
@@ -58,14 +73,14 @@ def test_a_dask_cluster_gives_the_serial_sweep(serial):
         Client(cluster),
         joblib.parallel_config(backend="dask"),
     ):
-        assert_same_gains(sh.tradeoff(chain(2), LAMS, n_jobs=-1), serial)
+        assert_same_gains(sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=-1), serial)
 
 
 def test_ctrl_c_keeps_the_points_so_far(monkeypatch):
-    def interrupt(*_):
+    def interrupt(self, steps):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(refinement, "polished", interrupt)
+    monkeypatch.setattr(Incumbent, "polish", interrupt)
     with pytest.warns(sh.SynthesisWarning, match="interrupted"):
         sweep = sh.tradeoff(chain(2), LAMS)
     assert [result.status for result in sweep] == ["interrupted"] * 2

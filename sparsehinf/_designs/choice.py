@@ -13,7 +13,7 @@ MAX_STATES = 2000
 # Matrices of order n that one evaluation of the direct method holds.
 _DIRECT_MATRICES = 150
 # Refinement leaves the ℓ1 solution at once. It keeps at most that solution's γ.
-_ROUGH, _FOR_ITS_GAMMA = 0.1, 3e-3
+_FOR_ITS_GAMMA = 3e-3
 
 
 def check_size(task: Task, options: Options, caller: str = "") -> None:
@@ -35,7 +35,7 @@ def check_size(task: Task, options: Options, caller: str = "") -> None:
             )
 
 
-def chosen_method(task: Task, options: Options, floor: float, refining: bool) -> Method:
+def chosen_method(task: Task, options: Options, floor: float, brief: bool) -> Method:
     """Return the method that the options ask for. ``floor`` is the scaled lower bound."""
     method, tol = options.resolved_method, options.tol
     if isinstance(method, Method):
@@ -45,7 +45,6 @@ def chosen_method(task: Task, options: Options, floor: float, refining: bool) ->
         return Classic(options.solver, tol or Classic.tol)
     if method == "ilmi":
         return Ilmi(options.solver, tol or Ilmi.tol)
-    if not refining:
+    if not brief:
         return Direct(tol or DEFAULT_TOL, floor)
-    rough = _FOR_ITS_GAMMA if task.asked.gamma_weight else _ROUGH
-    return Direct(tol or rough, floor, brief_stages(task.asked))
+    return Direct(tol or _FOR_ITS_GAMMA, floor, brief_stages(task.asked), first_gap=0.06)

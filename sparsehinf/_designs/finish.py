@@ -22,7 +22,7 @@ from sparsehinf._numerics.budget import Budget, OutOfTime
 _FAST, _FAST_WHEN_SPARSE = 30.0, 300.0
 
 
-def finish(journal: Journal) -> Result:
+def finish(journal: Journal, with_residual: bool = True) -> Result:
     """Return the best verified iterate with its certificate, or raise if there is none."""
     task, best, budget = journal.task, journal.best, journal.deadline.extended(GRACE)
     with computing():
@@ -38,7 +38,7 @@ def finish(journal: Journal) -> Result:
                 journal.status = Status.GAIN_UNBOUNDED
         result = _result(journal, best, journal.status.advice + journal.detail, budget)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
-            residual = kkt_residual(problem, K, budget)
+            residual = kkt_residual(problem, K, budget) if with_residual else math.nan
     return replace(result, kkt_residual=residual, time=journal.elapsed)
 
 

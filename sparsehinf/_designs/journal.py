@@ -80,11 +80,13 @@ class Journal:
         self._enter(self.measured(units.to_user(iterate.K), phase, step_P))
         budget.check()
 
-    def offer(self, K: Array | None, phase: str) -> None:
-        """Enter a scaled gain from elsewhere only if it is the best so far."""
+    def offer(self, K: Array | None, phase: str) -> bool:
+        """Enter a scaled gain from elsewhere only if it is the best so far, and tell if it is."""
         self.bar.update(0)
-        if K is not None and self.improves(record := self.measured(self.task.to_user(K), phase)):
-            self._enter(record)
+        if K is None or not self.improves(record := self.measured(self.task.to_user(K), phase)):
+            return False
+        self._enter(record)
+        return True
 
     def measured(self, K: Array, phase: str, step_P: float = math.nan) -> Record:
         """Describe a gain in the user's units as the next iterate."""

@@ -1,4 +1,4 @@
-"""The stage that turns an ℓ1 solution into a gain with few links."""
+"""The stage that turns a gain into one with few links."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -6,43 +6,61 @@ from dataclasses import replace
 import numpy as np
 
 from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import in_parallel
-from sparsehinf._methods.method import Iterate
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
-from sparsehinf._search.search import polished, sparser_gains
+from sparsehinf._search.search import search_links
 
 # The search works strictly inside its bound, so that must lie above the present γ.
 _ROOM = 1e-4
+_BESIDE_A_NEIGHBOUR = 0.15
 
 
-def refine(journal: Journal, bound: float, rng: np.random.Generator, budget: Budget) -> None:
-    """Drop links while γ stays below the bound, then polish the gains of those that remain."""
-    task, options, dense = (
-        journal.task,
-        journal.options,
-        journal.task.to_scaled(journal.incumbent.K),
-    )
+def refine(
+    journal: Journal,
+    bound: float,
+    rng: np.random.Generator,
+    budget: Budget,
+    neighbour: Array | None = None,
+) -> None:
+    """Drop links while γ stays below the bound, then polish the gains of those that remain.
+
+    A ``neighbour`` is a refined gain for a tighter bound, from which a short search is enough.
+    """
+    task, options, restarts = journal.task, journal.options, journal.options.restarts or 0
     journal.prefer_fewer_links(max(bound, journal.incumbent.gamma * (1 + _ROOM)))
+    effort = 1 + restarts if neighbour is None else _BESIDE_A_NEIGHBOUR
+    K, first = task.to_scaled(journal.incumbent.K), None
+    if neighbour is not None and journal.offer(task.to_scaled(neighbour), "neighbour"):
+        first = task.to_scaled(neighbour)
     problem = replace(task.problem, gamma_bound=task.scaled_bound(journal.bound))
-    for phase, K in sparser_gains(problem, dense, rng, budget):
-        journal.record(Iterate(K), phase, task, budget)
-    calls = ((problem, dense, (options.seed, 2, i), budget) for i in range(options.restarts or 0))
-    for K in in_parallel(_searched_again, calls, options.n_jobs):
-        if task.link_cost(task.to_user(K)) < task.link_cost(journal.incumbent.K):
-            journal.offer(K, "restart")
+    # A search that is cut short has had the restarts' work already.
+    if search_links(problem, K, journal.offer, rng, budget, effort, first):
+        journal.status, restarts = Status.WORK_LIMIT, 0
+    calls = ((problem, K, (options.seed, 2, i), budget) for i in range(restarts))
+    for other in in_parallel(_searched_again, calls, options.n_jobs):
+        if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.K):
+            journal.offer(other, "restart")
         budget.check()
-    K, structure = task.to_scaled(journal.incumbent.K), problem.structure
-    kept = (structure.link_sums(structure.parameters(K) != 0) > 0) | (structure.costs == 0)
-    problem = replace(problem, structure=structure.restricted(kept[structure.links]))
-    journal.solved = problem.least_gamma()
-    journal.record(Iterate(polished(problem, K, budget)), "polish", task, budget)
+    structure = problem.structure
+    theta = structure.parameters(task.to_scaled(journal.incumbent.K))
+    kept = structure.restricted(structure.free(structure.kept(theta)))
+    journal.solved = (
+        problem.least_gamma(kept) if problem.gamma_weight else replace(problem, structure=kept)
+    )
 
 
 def _searched_again(problem: Problem, K: Array, seed: tuple[int, ...], budget: Budget) -> Array:
     """Return the end of a search with other random choices, or as far as time allows."""
+    found = [K]
+
+    def offer(gain: Array, phase: str) -> bool:
+        if problem.norm(gain, budget) < problem.gamma_bound:
+            found.append(gain)
+        return found[-1] is gain
+
     with suppress(OutOfTime):
-        for _, sparser in sparser_gains(problem, K, np.random.default_rng(seed), budget):
-            K = sparser
-    return K
+        search_links(problem, K, offer, np.random.default_rng(seed), budget)
+    return found[-1]

@@ -24,6 +24,7 @@ class Status(StrEnum):
     GAIN_UNBOUNDED = auto()
     EVALUATED = auto()
     UNSTABLE = auto()
+    WORK_LIMIT = auto()
 
     @property
     def advice(self) -> str:
@@ -45,6 +46,10 @@ _ADVICE = {
     Status.GAIN_UNBOUNDED: (
         "Gamma keeps falling only as the gain grows, so the run stopped where more gain no "
         "longer paid. Set max_gain to choose the limit yourself."
+    ),
+    Status.WORK_LIMIT: (
+        "Links were still being dropped when the work allowed for a plant of this size was "
+        "spent, so a sparser gain probably exists. Set restarts to search for longer."
     ),
     Status.EVALUATED: "The gain was measured as given, not optimised.",
     Status.UNSTABLE: (

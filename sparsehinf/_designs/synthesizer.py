@@ -18,6 +18,8 @@ from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.task import Goal, Task
+from sparsehinf._methods.direct.direct import Direct
+from sparsehinf._methods.method import Method
 from sparsehinf._numerics.system import Array, growth_rate
 from sparsehinf._problem import inputs
 from sparsehinf._problem.case import Case
@@ -146,22 +148,28 @@ class Synthesizer(ABC):
         return warn_unless_converged(self._iterate(self._task(), options, first_gain), stacklevel=4)
 
     def _iterate(
-        self, task: Task, options: Options, initial: Array | None, floor: float | None = None
+        self,
+        task: Task,
+        options: Options,
+        initial: Array | None,
+        floor: float | None = None,
+        rough: bool = False,
     ) -> Result:
         """The loop of the paper's Algorithms 1 to 3, then refinement or restarts.
 
-        ``floor`` is the lower bound on γ, if it is known already.
+        ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
+        step towards another, so it is brief and has no KKT residual.
         """
         check_size(task, options)
         journal, rng = Journal(task, options, floor or 0.0), np.random.default_rng(options.seed)
         refining = self.refine and task.asked.penalty_weight > 0
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
-            method = chosen_method(task, options, journal.scaled_floor, refining)
+            method = chosen_method(task, options, journal.scaled_floor, refining or rough)
             units = task.in_units_of(method)
             iterate = first_iterate(method, units, initial, journal, rng, budget)
             journal.record(iterate, "start", units, budget)
-            while True:
+            while not (refining and self._needs_only_a_start(journal, method)):
                 previous, iterate = iterate, method.step(units.problem, iterate, budget)
                 journal.record(iterate, method.name, units, budget)
                 if method.converged(units.problem, previous, iterate):
@@ -170,7 +178,16 @@ class Synthesizer(ABC):
                 refine(journal, self.refinement_bound(journal.incumbent.gamma), rng, budget)
             else:
                 restart(journal, budget)
-        return finish(journal)
+        return finish(journal, with_residual=not rough)
+
+    def _needs_only_a_start(self, journal: Journal, method: Method) -> bool:
+        """Tell whether the search for links would get nothing from a direct ℓ1 solution."""
+        asked = journal.task.asked
+        return (
+            isinstance(method, Direct)
+            and not asked.gamma_weight
+            and self.refinement_bound(journal.incumbent.gamma) >= asked.gamma_bound
+        )
 
     def _task(self) -> Task:
         goal, plant = self.goal(), self.plant

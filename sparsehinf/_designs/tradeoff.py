@@ -3,7 +3,6 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,6 +11,9 @@ from numpy.typing import ArrayLike
 
 from sparsehinf._designs.choice import check_size, chosen_method
 from sparsehinf._designs.designs import SparsityPromoting
+from sparsehinf._designs.finish import finish
+from sparsehinf._designs.guard import guarded
+from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import (
     DesignKeywords,
     RunKeywords,
@@ -21,23 +23,25 @@ from sparsehinf._designs.keywords import (
 )
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
+from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._designs.workers import in_parallel
 from sparsehinf._errors import SynthesisError, SynthesisWarning
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_count, as_number
 from sparsehinf._problem.plant import Plant
 
-_ROUGH, _LESS_ROUGH = 0.1, 0.02
+_ROUGH = 0.02
 # The search for a range starts where λ‖W∘K‖₁ is this share of γ.
 _FIRST_SHARE, _STRIDE, _MAX_STRIDES = 0.03, 3.0, 24
 # The range runs between these multiples of the least γ.
 _AS_GOOD, _MUCH_WORSE = 1.01, 3.0
-_FLAT_SHARE = 0.05
+# Where γ is flat, λ itself still counts for a little.
+_FLAT_SHARE = 0.02
 
 
 @spelt_out(Synthesizer, Options)
@@ -50,8 +54,7 @@ def tradeoff(
 ) -> TradeoffResult:
     """Design a `SparsityPromoting` gain for each λ, to see what sparsity costs.
 
-    A rough pass from the smallest λ to the largest starts each point from the one before. The
-    points are then finished independently, so the results do not depend on ``n_jobs``.
+    Each point starts from the one with the next smaller λ, so refined points never gain links.
 
     Parameters
     ----------
@@ -59,12 +62,14 @@ def tradeoff(
     lams : array_like, optional
         The values of λ. By default they run from nearly the least γ to a very sparse gain.
     points : int
-        How many values of λ to choose when ``lams`` is not given.
+        How many values of λ to choose when ``lams`` is not given. None of them is then dominated
+        or repeats another's number of links, so a small plant may give fewer.
     time_limit : float, optional
         Seconds for the whole sweep. After that, or after Ctrl-C, unfinished points keep their
         rough gain, with a status that says so, and points not yet reached are left out.
     n_jobs : int
-        How many joblib workers share the points.
+        How many joblib workers share any restarts, and the ℓ1 problems where those are solved
+        exactly: with ``refine=False``, a ``tol`` or another ``method``.
     **keywords
         The others are as for `Synthesizer` and `Synthesizer.solve`.
 
@@ -86,125 +91,182 @@ def tradeoff(
 
 
 class _Sweep:
+    """``l1`` holds the ℓ1 solution for each λ, and ``results`` how far each point has come."""
+
     def __init__(self, design: SparsityPromoting, options: Options, count: int) -> None:
         self.design, self.options, self.count = design, options, count
-        self.rough = replace(options, method="direct", solver=None, tol=_ROUGH, restarts=0)
-        self.results: dict[int, Result] = {}
+        self.budget = Budget.of(options.seconds)
+        self.l1: dict[float, Result] = {}
+        self.results: dict[float, Result] = {}
+        self.finished: set[float] = set()
 
-    def run(self, lams: Array | None) -> TradeoffResult:
+    def run(self, lams: list[float] | None) -> TradeoffResult:
         # A method that cannot take this problem should say so before the rough pass.
-        task, budget = self.design._task(), Budget.of(self.options.seconds)
-        check_size(task, self.options)
+        check_size(task := self.design._task(), self.options)
         chosen_method(task, self.options, 0.0, False)
-        bar = progress_bar(self.options.progress, "tradeoff", "solves", 2 * self.count)
-        finished, ending = set(), Status.TIME_LIMIT
-        with bar:
-            if lams is None:
-                lams = self._useful_lams(budget.share(1 / 3))
+        ending = Status.TIME_LIMIT
+        with progress_bar(self.options.progress, "tradeoff", "points", self.count) as self.bar:
             try:
-                for index, result in self._solves(lams, budget):
-                    if index in self.results:
-                        finished.add(index)
-                    self.results[index] = result
-                    if result.status == Status.INTERRUPTED:
-                        raise KeyboardInterrupt
-                    bar.set_postfix_str(f"gamma={result.gamma:.6g}, nonzeros={result.nnz}", False)
-                    bar.update()
+                self._solve(lams or self._range())
+                for _ in range(0 if lams else self.count):
+                    tried = sorted(self.results)
+                    lam = _between(tried, -np.diff(self._points(tried).link_counts) - 1)
+                    if lam is None or len(self._front()) >= self.count:
+                        break
+                    self._solve([lam])
+            except OutOfTime:
+                pass
             except KeyboardInterrupt:
                 if not self.results:
                     raise
                 ending = Status.INTERRUPTED
-        for index in self.results.keys() - finished:
-            self.results[index] = replace(self.results[index], status=ending, message="")
-        order = sorted(self.results)
-        return TradeoffResult(lams[order], [self.results[index] for index in order])
+        for lam in (unfinished := self.results.keys() - self.finished):
+            self.results[lam] = replace(self.results[lam], status=ending, message="")
+        chosen = lams or (sorted(self.results)[: self.count] if unfinished else self._front())
+        return self._points([lam for lam in chosen if lam in self.results])
 
-    def _solves(self, lams: Array, budget: Budget) -> Iterator[tuple[int, Result]]:
-        """Yield each point's index and result twice: rough, and then finished."""
-        last: Result | None = None
-        for index in np.argsort(lams, kind="stable").tolist():
-            following = _solve_point(self._at(lams[index], False), self.rough, last, budget)
-            if following is None:
-                return
-            yield index, (last := following)
-        starts = list(self.results.items())
-        calls = [
-            (self._at(lams[i], self.design.refine), self.options, r, budget) for i, r in starts
-        ]
-        outcomes = in_parallel(_solve_point, calls, self.options.n_jobs)
-        for (index, _), result in zip(starts, outcomes, strict=True):
-            if result is not None:
-                yield index, replace(result, plant=self.design.plant)
+    def _solve(self, lams: list[float]) -> None:
+        """Solve for ℓ1 roughly in turn, then exactly in parallel, and refine in turn."""
+        lams, options = sorted(set(lams)), self.options
+        for lam in lams:
+            self._enter(lam, self._rough(lam))
+        # Refinement takes only its bound from the ℓ1 solution, for which the rough one will do.
+        if not (self.design.refine and options.resolved_method == "direct" and options.tol is None):
+            exact = replace(options, restarts=0) if self.design.refine else options
+            calls = [(self._at(lam), exact, self.l1[lam], self.budget) for lam in lams]
+            solved = in_parallel(_solve_point, calls, options.n_jobs)
+            for lam, result in zip(lams, solved, strict=True):
+                self.l1[lam] = self._enter(lam, result)
+        for lam in lams:
+            if self.design.refine:
+                self._enter(lam, self._refined(lam))
+            self.finished.add(lam)
+            self.bar.update()
 
-    def _at(self, lam: float, refine: bool) -> SparsityPromoting:
+    def _rough(self, lam: float) -> Result:
+        if lam not in self.l1:
+            options = replace(self.options, method="direct", solver=None, tol=_ROUGH, restarts=0)
+            start = self._before(lam, self.l1)
+            self.l1[lam] = self._enter(
+                lam, _solve_point(self._at(lam), options, start, self.budget, True)
+            )
+        return self.l1[lam]
+
+    def _refined(self, lam: float) -> Result:
+        task, l1, left = self._at(lam, True)._task(), self.l1[lam], self.budget.seconds_left
+        self.budget.check()
+        journal = Journal(
+            task, replace(self.options, time_limit=left, progress=False), l1.lower_bound
+        )
+        journal.records, journal.best = list(l1.history), l1.history[-1]
+        neighbour = self._before(lam, self.results)
+        with guarded(journal) as budget:
+            if task.asked.penalty_weight:
+                rng = np.random.default_rng(self.options.seed)
+                refine(journal, l1.gamma, rng, budget, (neighbour or l1).K)
+            else:
+                journal.status = l1.status
+        return finish(journal)
+
+    def _enter(self, lam: float, result: Result | None) -> Result:
+        if result is None:
+            raise OutOfTime
+        self.results[lam] = replace(result, plant=self.design.plant)
+        self.bar.set_postfix_str(f"gamma={result.gamma:.6g}, nonzeros={result.nnz}", False)
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return result
+
+    def _before(self, lam: float, results: dict[float, Result]) -> Result | None:
+        return results.get(max((other for other in results if other < lam), default=-1.0))
+
+    def _points(self, lams: list[float]) -> TradeoffResult:
+        return TradeoffResult(lams, [self.results[lam] for lam in lams])
+
+    def _front(self) -> list[float]:
+        """Return a λ for each number of links, without the points that are dominated."""
+        sweep = self._points(sorted(self.results))
+        best = np.flatnonzero(~sweep.dominated)
+        distinct = best[np.unique(sweep.link_counts[best], return_index=True)[1]]
+        return sorted(sweep.lams[distinct].tolist())
+
+    def _at(self, lam: float, refine: bool = False) -> SparsityPromoting:
         design = copy.copy(self.design)
         design.lam, design.refine = float(lam), refine
         return design
 
-    def _useful_lams(self, budget: Budget) -> Array:
-        """Space λ so that γ rises evenly, from just before it starts to rise."""
-        lams, gammas = np.array(list(self._strides(budget))).T
-        rises = np.log(np.maximum.accumulate(np.maximum(gammas / (gammas.min() or 1.0), 1.0)))
-        first = max(np.count_nonzero(rises < math.log(_AS_GOOD)) - 2, 0)
-        logs = np.log(lams[first:] if len(lams) > 1 else lams * [1, _STRIDE])
-        # Where γ is flat, λ itself still counts for a little.
-        distance = rises[first:] + _FLAT_SHARE * logs
-        return np.exp(np.interp(np.linspace(distance[0], distance[-1], self.count), distance, logs))
-
-    def _strides(self, budget: Budget) -> Iterator[tuple[float, float]]:
-        """Yield λ and a rough γ, raising λ until that stops paying."""
-        point = _solve_point(self._at(0, False), self.rough, None, budget)
-        assert point is not None
-        task = self.design._task()
-        penalty = task.asked.penalty
-        size, least = penalty(point.K), point.gamma
-        lam = _FIRST_SHARE * (least / size if least and size else 1.0)
-        scanning = replace(self.rough, tol=_LESS_ROUGH)
-        for _ in range(_MAX_STRIDES):
-            point = _solve_point(self._at(lam, False), scanning, point, budget) or point
-            yield lam, point.gamma
-            before, size, least = size, penalty(point.K), min(least, point.gamma)
+    def _range(self) -> list[float]:
+        """Raise λ in strides until that stops paying, then bisect so that γ rises evenly."""
+        task, point = self.design._task(), self._rough(0.0)
+        size, least = task.asked.penalty(point.K), point.gamma
+        lams = [_FIRST_SHARE * (least / size if least and size else 1.0)]
+        for stride in range(_MAX_STRIDES + 1):
+            point, before = self._rough(lam := lams[-1]), size
+            size, least = task.asked.penalty(point.K), min(least, point.gamma)
+            lams = lams[-2:] if point.gamma < least * _AS_GOOD else lams
             # Once the penalty rules the objective, a gain that stays is needed for stability.
             stuck = lam * size > 5 * point.gamma and size > 0.9 * before
             moderate = np.abs(task.problem.speeds * task.to_scaled(point.K)).max() < 10
             costly = moderate and point.gamma > least * _MUCH_WORSE
-            if not size or stuck or costly or budget.seconds_left < 0:
-                return
-            lam *= _STRIDE
+            if not size or stuck or costly or stride == _MAX_STRIDES:
+                break
+            lams.append(lam * _STRIDE)
+        while len(lams) < self.count:
+            rises = np.diff([math.log(self.l1[lam].gamma or 1.0) for lam in lams])
+            if (middle := _between(lams, rises + _FLAT_SHARE)) is None:
+                break
+            lams = sorted([*lams, middle])
+            self._rough(middle)
+        self.results.clear()
+        spread = np.linspace(0, len(lams) - 1, min(self.count, len(lams))).round()
+        return [lams[int(index)] for index in spread]
+
+
+def _between(lams: list[float], gaps: Array) -> float | None:
+    """Return a λ in the widest gap. A solution can jump, so close values of λ count for less."""
+    room = gaps * np.sqrt(widths := np.diff(np.log(lams))) * (widths > 0.03)
+    if not room.max(initial=0) > 0:
+        return None
+    return math.sqrt(lams[room.argmax()] * lams[room.argmax() + 1])
 
 
 def _solve_point(
-    design: SparsityPromoting, options: Options, start: Result | None, budget: Budget
+    design: SparsityPromoting,
+    options: Options,
+    start: Result | None,
+    budget: Budget,
+    rough: bool = False,
 ) -> Result | None:
     """Solve one point in the time that is left. Only the first may fail."""
     options = replace(options, time_limit=max(budget.seconds_left, 0), n_jobs=1, progress=False)
     if start is None:
-        return design._iterate(design._task(), options, None)
+        return design._iterate(design._task(), options, None, rough=rough)
     if not options.seconds:
         return None
     try:
-        return design._iterate(design._task(), options, start.K, start.lower_bound)
+        return design._iterate(design._task(), options, start.K, start.lower_bound, rough)
     except SynthesisError:
         if budget.seconds_left > options.seconds / 2:
             raise
         return None
 
 
-def _as_lams(lams: Any) -> Array:
+def _as_lams(lams: Any) -> list[float]:
     values = as_array(lams, "lams")
     if not values.size or values.size not in (*values.shape, 1):
         raise ValueError(
             f"lams must be a list of at least one number, not of shape {values.shape}."
         )
-    return np.array([as_number(lam, "each of lams") for lam in values.ravel()])
+    return [as_number(lam, "each of lams") for lam in values.ravel()]
 
 
 def _warn_of_unfinished(sweep: TradeoffResult, count: int) -> None:
     statuses = [result.status for result in sweep if result.status != Status.CONVERGED]
     for status in dict.fromkeys(statuses):
-        missing = f", and {count - len(sweep)} were not reached" if len(sweep) < count else ""
+        short = len(sweep) < count and status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+        missing = f", and {count - len(sweep)} more were not reached" if short else ""
         warnings.warn(
-            f'{statuses.count(status)} of {count} points have the status "{status}"{missing}. '
+            f'{statuses.count(status)} of {len(sweep)} points have the status "{status}"{missing}. '
             f"{status.advice}",
             SynthesisWarning,
             stacklevel=4,

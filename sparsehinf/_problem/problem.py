@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
-from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array, System, growth_rate
 from sparsehinf._problem.case import Case
 from sparsehinf._problem.structure import Structure
@@ -71,7 +70,7 @@ class Problem:
 
     def norm(self, K: Array, budget: Budget = UNLIMITED, tol: float = 1e-10) -> float:
         """Return γ, which is inf if any case is unstable."""
-        return max(c.weight * peak(c.close(K), budget, tol=tol).gamma for c in self.cases)
+        return max(c.weight * c.peak(K, budget, tol).gamma for c in self.cases)
 
     def spare_decay(self, K: Array) -> float:
         """Return how much faster than required the slowest mode decays; positive is safe."""

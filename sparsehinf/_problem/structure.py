@@ -88,8 +88,16 @@ class Structure:
     def penalty(self, theta: Array) -> float:
         return float(np.sqrt(self.link_sums((self.weights * theta) ** 2)).sum())
 
+    def kept(self, theta: Array) -> Array:
+        """Mark the links that are present and cost something."""
+        return (self.link_sums(theta != 0) > 0) & (self.costs > 0)
+
+    def free(self, kept: Array) -> Array:
+        """Mark the θᵢ of the kept links, and of those that cost nothing."""
+        return (kept | (self.costs == 0))[self.links]
+
     def cost(self, theta: Array) -> float:
-        return float(self.costs[self.link_sums(theta != 0) > 0].sum())
+        return float(self.costs[self.kept(theta)].sum())
 
     def restricted(self, free: Array) -> "Structure":
         """Keep the θᵢ that are marked free, and hold the rest at zero. Links keep their numbers."""

@@ -1,35 +1,69 @@
-"""The search for fewer links, and the polish of those that remain."""
+"""The search for few links: rounds of pruning and exchanges, then a polish."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+import math
+from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods.direct.direct import Direct, brief_stages
-from sparsehinf._methods.method import iterates
+from sparsehinf._methods.direct.merit import Merit, Sampler
+from sparsehinf._methods.direct.newton import fit
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
+from sparsehinf._search.exchange import exchange
+from sparsehinf._search.incumbent import Incumbent, Offer
+from sparsehinf._search.moves import Moves
+from sparsehinf._search.prune import prune, truncated
+
+# Each round's first price on the gain, relative to the start's size. It steers which links stay.
+_PRICES = (0.6, 0.15, 0.04, 0.3)
 
 
-def sparser_gains(
-    problem: Problem, K: Array, rng: np.random.Generator, budget: Budget
-) -> Iterator[tuple[str, Array]]:
-    """Yield phases and gains on ever cheaper links, all with norms below the bound."""
-    structure, theta = problem.structure, problem.structure.parameters(K)
-    for link in rng.permutation(np.flatnonzero(structure.link_sums(theta != 0) * structure.costs)):
-        trial = theta * (structure.links != link)
-        K = structure.gain(trial)
-        if problem.spare_decay(K) > 0 and problem.norm(K, budget) < problem.gamma_bound:
-            theta = trial
-            yield "prune", K
+def search_links(
+    problem: Problem,
+    K: Array,
+    offer: Offer,
+    rng: np.random.Generator,
+    budget: Budget,
+    effort: float = 1,
+    sparser: Array | None = None,
+) -> bool:
+    """Offer gains on ever cheaper links, from a K that meets the bound, or a ``sparser`` one.
+
+    Return True if the work ran out while links were still going. Work is counted in samples,
+    which unlike seconds keep a run repeatable, and ``effort`` multiplies it.
+    """
+    expense, parameters = _expense(problem), problem.structure.parameters
+    a_halving, patience = max(effort, 1) * (22 + 1000 / expense), 130 / expense**0.5
+    all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5
+    with ThreadPoolExecutor(min(joblib.cpu_count(), 8)) as threads:
+        sampler = Sampler(problem, K, threads, budget)
+        if (start := sampler.sample(parameters(K))) is None:
+            raise NumericalTrouble("the loop is too near instability to search for fewer links")
+        if sparser is not None and (best := sampler.sample(parameters(sparser))):
+            # Its gains were polished, and large gains hide what each link does.
+            merit = Merit(_PRICES[1] / (start.size or 1)).with_gap(best, 0.02)
+            incumbent, first = Incumbent(sampler, best, offer), fit(sampler, merit, best, 8)
+        else:
+            incumbent, first = Incumbent(sampler, start, offer), truncated(sampler, start)
+        for price in _PRICES:
+            moves, began = Moves(sampler, Merit(price / (start.size or 1)), rng), sampler.count
+            x, cut_short = prune(moves, incumbent, first, a_halving)
+            # Beyond the work of pruning, another round is more likely to pay than exchanges.
+            in_vain = effort * min(patience, max(sampler.count - began, 60))
+            cut_short = cut_short or exchange(moves, incumbent, x, in_vain, all_exchanges)
+            if cut_short or sampler.count > effort * before_last_round:
+                break
+        incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))
+    return cut_short
 
 
-def polished(problem: Problem, K: Array, budget: Budget) -> Array:
-    """Lower γ on the problem's structure, keeping it below the bound."""
-    method = Direct(1e-2, stage_length=brief_stages(problem))
-    with suppress(NumericalTrouble):
-        *_, last = iterates(method, problem.least_gamma(), K, budget)
-        K = last.K
-    return K
+def _expense(problem: Problem) -> float:
+    """Estimate the work of a sample, as a multiple of that on the smallest plants."""
+    operations = 0
+    for system in (case.system for case in problem.cases):
+        (m, p), nd = system.gain_shape, system.G.shape[1]
+        operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
+    return 1 + operations / 2e6

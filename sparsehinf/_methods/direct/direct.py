@@ -24,7 +24,7 @@ class Progress(NamedTuple):
     gamma: float
     objective: float
     descent: Descent | None = None
-    gap: float = _FIRST_GAP
+    gap: float = 0.0
     stage_start: int = 0
     done: bool = False
 
@@ -45,12 +45,13 @@ class Direct(Method):
     tol: float = DEFAULT_TOL
     floor: float = 0.0
     stage_length: int | None = None
+    first_gap: float = _FIRST_GAP
 
     name = "direct"
     _equilibrated = True
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
-        return Iterate(K, state=Progress(*judge(problem, K, budget)))
+        return Iterate(K, state=Progress(*judge(problem, K, budget), gap=self.first_gap))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         K, state = iterate.K, iterate.state

@@ -1,0 +1,153 @@
+"""What Newton's method minimises: a smooth stand-in for log γ, and a price on the gain."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehinf._numerics import lattice
+from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.grid_barrier import Batch, Responses, barrier
+from sparsehinf._numerics.system import Array, growth_rate, growth_rates
+from sparsehinf._problem.case import Case
+from sparsehinf._problem.problem import Problem
+
+FINENESS = 0.7
+# z may not see a pole, so one gets a barrier once it is this many times nearer the edge than at
+# the start. Poles are expected to press against a decay rate, and then always have it.
+_NEARER, _ALWAYS = 30.0, 1e-6
+# A norm below this share of the bound is as good as zero.
+_AMPLE = 0.3
+
+
+class Closed(NamedTuple):
+    """One case under one gain. ``slowness`` is the barrier for its poles, where they need one."""
+
+    grid: Array
+    weights: Array
+    batches: list[Batch]
+    slowness: Evaluation | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A stabilising θ, with the squared singular values of all cases and their weights."""
+
+    theta: Array
+    size: float
+    cases: list[Closed]
+    squares: Array
+    weights: Array
+
+    @cached_property
+    def peak(self) -> float:
+        """The highest singular value on the grids."""
+        return math.sqrt(self.squares.max())
+
+
+class _CaseSampler:
+    def __init__(self, case: Case, decay: float, K: Array, responses: Responses) -> None:
+        self.case, self.decay, self.responses, A = case, decay, responses, case.close(K).A
+        nearer = _ALWAYS if decay else _NEARER
+        self._near = (-growth_rate(A, case.system.discrete) - decay) / nearer
+        self._p = 1.0 if case.system.discrete else bilinear_pole(A)
+        first = stability_barrier(case.system, A, decay, self._p)
+        self.extra = np.zeros(0)
+        self._offset = (first[0] if first else 0.0) + math.log(nearer)
+
+    def close(self, K: Array, fineness: float, grid: Array | None) -> Closed | None:
+        system, A, slowness = self.case.system, self.case.close(K).A, None
+        if not np.isfinite(A).all():
+            return None
+        poles = np.linalg.eigvals(A)
+        spare = -growth_rates(poles, system.discrete).max() - self.decay
+        if not spare > min(1e-11 * np.abs(A).max(initial=1e3), self._near):
+            return None
+        if spare < self._near:
+            if (found := stability_barrier(system, A, self.decay, self._p)) is None:
+                return None
+            slowness = found[0] - self._offset, found[1]
+        grid, weights = lattice.weighted(
+            lattice.log_poles(poles, system.discrete), fineness, grid, self.extra
+        )
+        return Closed(grid, weights, self.responses.close(self.case.multiplier * K, grid), slowness)
+
+
+class Sampler:
+    """Closes a problem's loops on grids, and counts. K is a gain that meets its constraints."""
+
+    def __init__(self, problem: Problem, K: Array, threads: Executor, budget: Budget) -> None:
+        self.problem, self.budget, self.count = problem, budget, 0
+        self.squared_speeds = problem.structure.pulled_back_diagonal(problem.speeds**2)
+        self.cases = [
+            _CaseSampler(
+                c, problem.decay, K, Responses(c.system, c.multiplier * K, threads, budget)
+            )
+            for c in problem.cases
+        ]
+
+    def sample(
+        self, theta: Array, near: Sample | None = None, fineness: float = FINENESS
+    ) -> Sample | None:
+        """Return None unless all modes decay fast enough. Grids of ``near`` stay if they serve."""
+        K, cases = self.problem.structure.gain(theta), []
+        squares, weights = [np.square([_AMPLE * self.problem.gamma_bound])], [np.ones(1)]
+        self.count += 1
+        for index, each in enumerate(self.cases):
+            closed = each.close(K, fineness, near.cases[index].grid if near else None)
+            if closed is None:
+                return None
+            cases.append(closed)
+            squares += [each.case.weight**2 * batch.squares.ravel() for batch in closed.batches]
+            weights.append(np.repeat(closed.weights, closed.batches[0].squares.shape[1]))
+        size = float(self.squared_speeds @ theta**2)
+        return Sample(theta, size, cases, np.concatenate(squares), np.concatenate(weights))
+
+    def at_exact_peaks(self, x: Sample, fineness: float) -> Sample:
+        """Make grids fine around the frequency of each case's norm, from now on."""
+        K = self.problem.structure.gain(x.theta)
+        for each, closed in zip(self.cases, x.cases, strict=True):
+            frequency = each.case.peak(K, self.budget, 1e-4).frequency
+            points = lattice.around(closed.grid, frequency, each.case.system.discrete)
+            each.extra = np.append(each.extra[-9:], points)
+        return self.sample(x.theta, None, fineness) or x
+
+
+@dataclass(frozen=True)
+class Merit:
+    """The least of log γ + ``mu``·barriers over γ ≤ ``ceiling``, plus ``price``·size/2."""
+
+    price: float
+    mu: float = 1.0
+    fineness: float = FINENESS
+    ceiling: float = math.inf
+
+    def with_gap(self, sample: Sample, gap: float) -> "Merit":
+        """Choose ``mu`` so that the best γ lies this share above the sample's peak."""
+        slope = barrier(sample.squares, sample.weights, sample.peak * (1 + gap))[1]
+        return replace(self, mu=-1 / slope)
+
+    def level(self, sample: Sample) -> float:
+        """Find the best γ by Newton's method on the barrier's inverse slope, from below."""
+        level = sample.peak * math.sqrt(
+            1 + min(self.mu * sample.weights[sample.squares.argmax()], 0.1)
+        )
+        while level < self.ceiling:
+            _, slope, bend = barrier(sample.squares, sample.weights, level)
+            excess = -self.mu * slope - 1
+            level *= math.exp(-excess * slope / bend)
+            if not excess > 0.02:
+                break
+        return min(level, self.ceiling)
+
+    def __call__(self, sample: Sample) -> float:
+        if not sample.peak < self.ceiling:
+            return math.inf
+        level = self.level(sample)
+        poles = sum(np.logaddexp(0, case.slowness[0]) for case in sample.cases if case.slowness)
+        barriers = barrier(sample.squares, sample.weights, level)[0] + poles
+        return math.log(level) + self.mu * barriers + self.price * sample.size / 2

@@ -1,0 +1,157 @@
+"""Newton's method on the gains of a few links."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
+from sparsehinf._numerics.grid_barrier import Slopes, barrier
+from sparsehinf._numerics.system import Array
+
+# The Hessian is kept in diagonal blocks of up to this many θᵢ, which are neighbouring rows of K.
+_BLOCK = 200
+_FLATTEST = 1e-3
+_FIRST_DAMPING = 0.3
+# A descent ends once a step gains this share of the barrier's weight.
+_TOL = 0.06
+
+
+class Model:
+    """The merit's expansion by the free θᵢ, each in ``units`` that give it a stiffness of 1.
+
+    ``loss`` estimates what the merit loses without a free θᵢ, if no other makes up for it.
+    ``promise`` estimates what it gains by moving a θᵢ alone; a ``survey`` does so for all.
+    """
+
+    def __init__(
+        self, sampler: Sampler, merit: Merit, sample: Sample, free: Array, survey: bool = False
+    ) -> None:
+        structure, self.sample, self.free = sampler.problem.structure, sample, free
+        self.structure, self._mu = structure.restricted(free), merit.mu
+        theta, level = sample.theta[free], merit.level(sample)
+        self.block_of = np.arange(len(theta)) * math.ceil(len(theta) / _BLOCK) // max(len(theta), 1)
+        self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
+        parts = [self.structure.restricted(block) for block in self.blocks]
+        wanted = (structure if survey else self.structure).pattern
+        by_K, hessians, losses = _expansion(
+            sampler, merit, sample, wanted, [p.entries for p in parts]
+        )
+        prices = merit.price * sampler.squared_speeds
+        gradient = structure.pulled_back(by_K[0]) + prices * sample.theta
+        stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
+        self.stiffness = stiffness
+        self.promise, self.units = gradient**2 / stiffness, stiffness[free] ** -0.5
+        self.loss = self.structure.pulled_back_diagonal(
+            losses
+        ) / self.structure.pulled_back_diagonal(np.ones(losses.shape))
+        pinned = np.where(
+            gradient[free] > 0, theta <= self.structure.lower, theta >= self.structure.upper
+        )
+        scale = self.units * ~pinned
+        self._gradient, self._spectra = gradient[free] * scale, []
+        # The level follows θ, unless the ceiling holds it.
+        bend = merit.mu * barrier(sample.squares, sample.weights, level)[2]
+        mixed = self.structure.pulled_back(by_K[1]) * (level < merit.ceiling) / math.sqrt(bend)
+        for b, part, by_entries in zip(self.blocks, parts, hessians, strict=True):
+            H = part.pulled_back_hessian(by_entries) + np.diag(prices[free][b])
+            H = (H - np.outer(mixed[b], mixed[b])) * np.outer(scale[b], scale[b])
+            values, axes = np.linalg.eigh(H + np.diag(1.0 * pinned[b]))
+            self._spectra.append((np.maximum(np.abs(values), _FLATTEST), axes))
+
+    def inverses(self) -> list[Array]:
+        """Return the inverse of each block of the Hessian, made positive definite."""
+        return [(axes / values) @ axes.T for values, axes in self._spectra]
+
+    def step(self, damping: float = _FIRST_DAMPING) -> tuple[Array, float]:
+        """Return the free θᵢ after a damped step, and the decrease that is expected of it."""
+        g, x = self._gradient, np.zeros(len(self._gradient))
+        shift = damping * np.linalg.norm(g) / math.sqrt(self._mu)
+        for b, (values, axes) in zip(self.blocks, self._spectra, strict=True):
+            x[b] = axes @ (g[b] @ axes / (values + shift))
+        return self.sample.theta[self.free] - x * self.units, float(x @ (g + shift * x)) / 2
+
+    def completed(self, values: Array) -> Array:
+        """Return the θ that has these free θᵢ, within their bounds."""
+        theta = np.zeros(len(self.free))
+        theta[self.free] = np.clip(values, self.structure.lower, self.structure.upper)
+        return theta
+
+
+def _expansion(
+    sampler: Sampler, merit: Merit, sample: Sample, wanted: Array, parts: list[Array]
+) -> tuple[Array, list[Array], Array]:
+    """Sum the cases' derivatives by K, their Hessians on the parts, and each entry's loss."""
+    K, entries = sampler.problem.structure.gain(sample.theta), np.hstack([np.zeros(0, int), *parts])
+    by_K, losses = np.zeros((3, *K.shape)), np.zeros(K.shape)
+    hessians, level = [np.zeros((len(part),) * 2) for part in parts], merit.level(sample)
+    for each, closed in zip(sampler.cases, sample.cases, strict=True):
+        multiplier, weights = each.case.multiplier * np.ones(K.shape), merit.mu * closed.weights
+        terms = each.responses.slopes(
+            closed.batches, weights, level / each.case.weight, wanted, parts
+        )
+        # Without one gain k, the response changes by exactly U·k/(1 + kW)·V. If 1 + kW winds
+        # around zero, stability is lost as well.
+        k, (stiffness, W) = (
+            (multiplier * K).flat[entries],
+            np.hstack([t.by_frequency for t in terms]),
+        )
+        ratio = 1 + k * W
+        winds = np.abs(np.angle(ratio[1:] / ratio[:-1]).sum(0)) > 2
+        losses.flat[entries] += (stiffness.real * np.abs(k / ratio) ** 2).sum(0) * np.where(
+            winds, 30, 1
+        )
+        if closed.slowness:
+            # This is about −log of the slowest pole's margin, which bends by its slope squared.
+            g, price = closed.slowness[1]().K, merit.mu * expit(closed.slowness[0])
+            blocks = [price * np.outer(g.flat[part], g.flat[part]) for part in parts]
+            terms.append(Slopes(price * np.array([g, 0 * g, g**2]), blocks, W))
+        for term in terms:
+            by_K += term.by_K * [multiplier, multiplier, multiplier**2]
+            for hessian, part, block in zip(hessians, parts, term.blocks, strict=True):
+                hessian += block * np.outer(multiplier.flat[part], multiplier.flat[part])
+    return by_K, hessians, losses
+
+
+def fit(
+    sampler: Sampler,
+    merit: Merit,
+    sample: Sample,
+    steps: int,
+    links: Array | None = None,
+    *,
+    enough: float = 0.0,
+    to_beat: float = math.inf,
+) -> Sample:
+    """Descend on the sample's own links, or these, until the peak is below ``enough``.
+
+    The descent also ends once the merit ``to_beat`` is out of reach.
+    """
+    structure, damping = sampler.problem.structure, _FIRST_DAMPING
+    free = structure.free(structure.kept(sample.theta) if links is None else links)
+    for _ in range(steps if free.any() else 0):
+        model, value = Model(sampler, merit, sample, free), merit(sample)
+        for attempt in range(5):
+            values, expected = model.step(damping)
+            if not (attempt or expected > _TOL * merit.mu):
+                return sample
+            trial = sampler.sample(model.completed(values), sample, merit.fineness)
+            if trial and (won := value - merit(_reweighted(trial, sample))) > 0:
+                break
+            damping *= 3
+        else:
+            return sample
+        sample, damping = (
+            trial,
+            damping * (0.5 if won > 0.6 * expected else 1 if won > 0.25 * expected else 2),
+        )
+        if sample.peak < enough or won < _TOL * merit.mu or value - 4 * won > to_beat:
+            break
+    return sample
+
+
+def _reweighted(trial: Sample, sample: Sample) -> Sample:
+    """The model holds the weights still, so a step is judged by those where the grids allow."""
+    same = all(a.grid is b.grid for a, b in zip(trial.cases, sample.cases, strict=True))
+    return replace(trial, weights=sample.weights) if same else trial

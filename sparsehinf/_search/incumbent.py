@@ -1,0 +1,71 @@
+"""The cheapest links so far that meet the bound, and the tests that a challenger must pass."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sparsehinf._methods.direct.merit import FINENESS, Merit, Sample, Sampler
+from sparsehinf._methods.direct.newton import fit
+from sparsehinf._numerics.system import Array
+
+# Takes a gain and the name of its phase, and tells whether its exact norm meets the bound.
+Offer = Callable[[Array, str], bool]
+
+
+class Incumbent:
+    def __init__(self, sampler: Sampler, start: Sample, offer: Offer) -> None:
+        self._sampler, self._structure, self._offer = sampler, sampler.problem.structure, offer
+        self.bound, self.best = sampler.problem.gamma_bound, start
+
+    def saving(self, x: Sample) -> float:
+        """Return the share of the best links' cost that those of x save."""
+        cost, least = self._structure.cost(x.theta), self._structure.cost(self.best.theta)
+        return 1 - cost / least if least and not math.isclose(cost, least) else 0.0
+
+    def tightened(self, x: Sample, merit: Merit, stages: int) -> tuple[Sample, Merit]:
+        """Fit with ever less regard for the gain, while that may bring the peak below the bound."""
+        for _ in range(stages):
+            if x.peak < self.bound:
+                break
+            merit, before = replace(merit, mu=merit.mu / 2, price=merit.price / 4), x.peak
+            x = fit(self._sampler, merit, x, 3, enough=0.99 * self.bound)
+            if x.peak / self.bound > (before / x.peak) ** (stages / 2 + 1) > 0.999:
+                break
+        return x, merit
+
+    def challenge(self, x: Sample, merit: Merit, phase: str) -> bool:
+        """Make x the best if gains on its links are found whose exact norm meets the bound."""
+        for attempt in range(5):
+            x, merit = self.tightened(x, merit, 6)
+            if not x.peak < self.bound:
+                break
+            if self._offer(self._structure.gain(x.theta), phase):
+                self.best = x
+                return True
+            # A peak lies between the grid's points. If that recurs, there are many such peaks.
+            merit = replace(merit, fineness=merit.fineness / (2 if attempt > 1 else 1))
+            x = self._sampler.at_exact_peaks(x, merit.fineness)
+        return False
+
+    def polish(self, steps: int) -> None:
+        """Trade γ against the size of the gain on the best links, inside the bound.
+
+        Where γ is only bounded, doubling the gain must divide it by four. Where it is part of
+        the objective, the gain may grow by several times.
+        """
+        sampler, bounded = self._sampler, not self._sampler.problem.gamma_weight
+        price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
+        # A fine grid is dear where few steps can be afforded, and may not be needed.
+        for fineness in FINENESS / np.array([2, 6] if steps > 10 else [1, 2, 4]):
+            x = first = sampler.sample(self.best.theta, None, fineness) or self.best
+            ceiling = max(0.98 * self.bound, (2 * self.bound + x.peak) / 3)
+            merit = Merit(0.0, 1.0, fineness, ceiling).with_gap(x, gap)
+            for _ in range(math.ceil(steps / 4)):
+                before, size = x, x.size if bounded else first.size
+                merit = replace(merit, price=price / (size or 1))
+                if (x := fit(sampler, merit, x, min(steps, 4))) is before:
+                    break
+            if x is first or self._offer(self._structure.gain(x.theta), "polish"):
+                return

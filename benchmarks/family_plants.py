@@ -47,6 +47,55 @@ def dense(rng: np.random.Generator, states: int) -> sh.Plant:
     return sh.Plant.from_lq(A, B, np.eye(states), np.eye(B.shape[1]), G=G)
 
 
+def platoon(rng: np.random.Generator, states: int) -> sh.Plant:
+    """Vehicles with a spacing error, a speed and a lagging engine; wind pushes each."""
+    count = states // 3
+    lags, drags = rng.uniform(0.2, 0.8, count), rng.uniform(0, 0.1, count)
+    own = [
+        [[0, -1, 0], [0, -drag, 1], [0, 0, -1 / lag]] for lag, drag in zip(lags, drags, strict=True)
+    ]
+    A = scipy.linalg.block_diag(*own) + np.kron(np.eye(count, k=-1), np.outer([1, 0, 0], [0, 1, 0]))
+    B, G = np.kron(np.diag(1 / lags), [[0], [0], [1]]), np.kron(np.eye(count), [[0], [1], [0]])
+    return sh.Plant.from_lq(A, B, np.eye(len(A)), np.eye(count), G=G)
+
+
+def digraph(rng: np.random.Generator, states: int) -> sh.Plant:
+    """Scalar nodes on a random directed graph, two in three of them with a control."""
+    A = (rng.random((states, states)) < 3 / states) * rng.normal(size=(states, states))
+    A -= np.diag(rng.uniform(0.3, 1.2, states))
+    A -= np.eye(states) * max(0, np.linalg.eigvals(A).real.max() - 0.3)
+    B = np.eye(states)[:, rng.permutation(states)[: 2 * states // 3]]
+    return sh.Plant.from_lq(A, B, np.eye(states), np.eye(B.shape[1]))
+
+
+def rooms(rng: np.random.Generator, states: int) -> sh.Plant:
+    """Rooms in two rows that exchange heat. Every other one has a heater, and all have loads."""
+    walls = np.diag(rng.uniform(0.3, 1, states - 2), 2) + np.diag(np.arange(states - 1) % 2 == 0, 1)
+    walls = walls + walls.T
+    A = walls - np.diag(walls.sum(axis=1) + rng.uniform(0.02, 0.1, states))
+    B = np.eye(states)[:, [k for k in range(states) if k % 4 in (0, 3)]]
+    return sh.Plant.from_lq(A, B, np.eye(states), np.eye(B.shape[1]), G=np.eye(states))
+
+
+def pendulums(rng: np.random.Generator, states: int) -> sh.Plant:
+    """A ring of pendulums joined by springs, one in three of them upright."""
+    count = states // 2
+    springs = np.roll(np.diag(rng.uniform(0.5, 2, count)), 1, axis=1)
+    springs = springs + springs.T
+    gravity = np.where(np.arange(count) % 3, 1, -1) * rng.uniform(0.5, 1.5, count)
+    stiffness = np.diag(springs.sum(axis=1) + gravity) - springs
+    return second_order(np.ones(count), np.full(count, 0.05), stiffness, effort=1)
+
+
+def canal(rng: np.random.Generator, states: int) -> sh.Plant:
+    """Pools in series. A gate drains the pool above at once, and fills its own after a lag."""
+    count = states // 2
+    lags, identity = rng.uniform(0.5, 2, count), np.eye(count)
+    A = np.block([[-0.01 * identity, identity], [0 * identity, -np.diag(1 / lags)]])
+    B, G = np.vstack([-np.eye(count, k=1), np.diag(1 / lags)]), np.eye(2 * count, count)
+    return sh.Plant.from_lq(A, B, np.diag(np.repeat([1, 0.1], count)), identity, G=G)
+
+
 def second_order(
     masses: np.ndarray, damping: np.ndarray, stiffness: np.ndarray, effort: float
 ) -> sh.Plant:
@@ -62,12 +111,16 @@ FAMILIES = {
     "unstable": (unstable, 1.001),
     "swing": (swing, 1.3),
     "dense": (dense, 1.001),
+    "platoon": (platoon, 1.2),
+    "digraph": (digraph, 1.1),
 }
+# The search was not tuned on these.
+HELD_OUT = {"rooms": (rooms, 1.2), "pendulums": (pendulums, 1.3), "canal": (canal, 1.2)}
 
 
 def instance(family: str, states: int, seed: int) -> tuple[sh.Plant, float]:
     """Return a plant and a bound that the dense LQR gain meets."""
-    build, factor = FAMILIES[family]
+    build, factor = (FAMILIES | HELD_OUT)[family]
     plant = build(np.random.default_rng(seed), states)
     K = -control.lqr(plant.A, plant.B, plant.C.T @ plant.C, plant.D.T @ plant.D)[0]
     return plant, factor * settled_norm(plant, K)[0]

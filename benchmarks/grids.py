@@ -20,6 +20,7 @@ from common import (
     report,
     rescaled,
 )
+from family_plants import second_order
 
 import sparsehinf as sh
 
@@ -38,6 +39,21 @@ def read_grid(path: Path) -> tuple[sh.Plant, np.ndarray]:
     # New England: seven states, then eight to a generator; the last four have no control.
     owners = (np.arange(plant.nstates) + 1) // 8
     return plant, np.arange(plant.ncon)[:, None] == owners
+
+
+def read_network(path: Path) -> sh.Plant:
+    """Return the swing equations of a transmission network, Kron-reduced to its machines."""
+    with np.load(path) as data:
+        L = np.zeros((int(data["n_bus"]),) * 2)
+        np.subtract.at(L, tuple(data["edges"].T), data["susceptance"])
+        machines = np.unique(data["gen_bus"])
+        M = np.maximum(np.bincount(data["gen_bus"], data["gen_pmax_mw"])[machines], 100) / 4000
+    L = L + L.T
+    L -= np.diag(L.sum(axis=1))
+    loads = np.setdiff1d(np.arange(len(L)), machines)
+    across = L[np.ix_(loads, machines)]
+    L = L[np.ix_(machines, machines)] - across.T @ np.linalg.solve(L[np.ix_(loads, loads)], across)
+    return second_order(M, 0.5 * M, L, effort=1)
 
 
 def links_between_machines(K: np.ndarray, local: np.ndarray) -> int:

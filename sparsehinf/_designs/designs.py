@@ -14,8 +14,8 @@ from sparsehinf._problem.plant import Plant
 class BoundedGamma(Synthesizer):
     """The sparsest gain for u = +K y whose closed-loop H∞ norm is at most ``gamma``.
 
-    This is Problem 1 of the paper: minimise ‖W∘K‖₁ under the bound. Refinement then drops
-    links for as long as the bound can be met, and minimises γ on those that remain.
+    This is Problem 1 of the paper: minimise ‖W∘K‖₁ under the bound. Refinement drops links
+    for as long as the bound can be met, and spends any γ that is left on smaller gains.
 
     Parameters
     ----------

@@ -123,6 +123,7 @@ class Synthesizer(ABC):
         restarts : int, optional
             How many further, random starts to try. By default, when γ alone is minimised, the
             direct method tries more until they agree or have had a few seconds' worth of work.
+            Each also gives the search for links as much work again.
         seed : int
             Fixes every random choice.
         n_jobs : int

@@ -7,7 +7,7 @@ run that ended before it converged. The exit code is 1 if a result fails the ind
 import sys
 from pathlib import Path
 
-from common import ROOT, Attempt, attempt, parser_for, prepare, print_header, print_row
+from common import Attempt, attempt, parser_for, prepare, print_header, print_row
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
@@ -45,7 +45,7 @@ def plot(curves: dict[str, Curve], path: Path) -> None:
             if run.result is None or run.result.status != sh.Status.CONVERGED:
                 axes.plot(states, run.seconds, marker, color=line.get_color(), mfc="white")
     axes.plot([], [], "o", color="grey", mfc="white", label="stopped before converging")
-    axes.set(xlabel="states", ylabel="seconds", title="Mass-spring chain, γ ≤ 5, one thread")
+    axes.set(xlabel="states", ylabel="seconds", title="Mass-spring chain, γ ≤ 5")
     axes.set_xticks(sorted({states for curve in curves.values() for states in curve}))
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
     for axis in (axes.xaxis, axes.yaxis):
@@ -62,7 +62,7 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--masses", nargs="+", type=int, default=MASSES)
     parser.add_argument("--seconds", type=float, default=30, help="the time allowed for a run")
-    parser.add_argument("--out", type=Path, default=ROOT / "docs/images/time-against-size.png")
+    parser.add_argument("--out", type=Path, default=Path("time-against-size.png"))
     arguments = parser.parse_args()
     prepare()
     sh.BoundedGamma(sh.examples.mass_spring(2), BOUND).solve()  # the first call pays for imports

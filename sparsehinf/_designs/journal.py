@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._designs.history import Record
+from sparsehinf._designs.history import History, Record
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.status import Status
@@ -66,6 +66,11 @@ class Journal:
         if self.best is None:
             raise NumericalTrouble("no iterate passed the checks in the plant's own units")
         return self.best
+
+    def resume(self, history: History) -> None:
+        """Go on from the end of an earlier run, with its records and its clock."""
+        self.records, self.best = list(history), history[-1]
+        self._began -= self.best.time
 
     def prefer_fewer_links(self, bound: float) -> None:
         """From now on, rank gains with γ ≤ ``bound`` by the cost of their links."""

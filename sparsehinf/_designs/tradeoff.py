@@ -147,18 +147,16 @@ class _Sweep:
         if lam not in self.l1:
             options = replace(self.options, method="direct", solver=None, tol=_ROUGH, restarts=0)
             start = self._before(lam, self.l1)
-            self.l1[lam] = self._enter(
-                lam, _solve_point(self._at(lam), options, start, self.budget, True)
-            )
+            rough = _solve_point(self._at(lam), options, start, self.budget, rough=True)
+            self.l1[lam] = self._enter(lam, rough)
         return self.l1[lam]
 
     def _refined(self, lam: float) -> Result:
         task, l1, left = self._at(lam, True)._task(), self.l1[lam], self.budget.seconds_left
         self.budget.check()
-        journal = Journal(
-            task, replace(self.options, time_limit=left, progress=False), l1.lower_bound
-        )
-        journal.records, journal.best = list(l1.history), l1.history[-1]
+        options = replace(self.options, time_limit=left, progress=False)
+        journal = Journal(task, options, l1.lower_bound)
+        journal.resume(l1.history)
         neighbour = self._before(lam, self.results)
         with guarded(journal) as budget:
             if task.asked.penalty_weight:

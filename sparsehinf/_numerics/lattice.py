@@ -26,8 +26,8 @@ def log_poles(poles: Array, discrete: bool) -> Array:
 def weighted(poles: Array, fineness: float, old: Array | None, extra: Array) -> tuple[Array, Array]:
     """Return a grid, the old one if it still serves, and weights for a sum over it.
 
-    A new grid has the ``extra`` points too.
     The sum then hardly depends on the grid, and a narrow peak counts as much as a broad one.
+    A new grid has the ``extra`` points too.
     """
     if old is not None:
         shares = _coarseness(old, poles)

@@ -29,31 +29,25 @@ class Model:
         self, sampler: Sampler, merit: Merit, sample: Sample, free: Array, survey: bool = False
     ) -> None:
         structure, self.sample, self.free = sampler.problem.structure, sample, free
-        self.structure, self._mu = structure.restricted(free), merit.mu
+        self.structure = moving = structure.restricted(free)
+        self._mu = merit.mu
         theta, level = sample.theta[free], merit.level(sample)
         self.block_of = np.arange(len(theta)) * math.ceil(len(theta) / _BLOCK) // max(len(theta), 1)
         self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
-        parts = [self.structure.restricted(block) for block in self.blocks]
-        wanted = (structure if survey else self.structure).pattern
-        by_K, hessians, losses = _expansion(
-            sampler, merit, sample, wanted, [p.entries for p in parts]
-        )
+        parts = [moving.restricted(block) for block in self.blocks]
+        wanted, entries = (structure if survey else moving).pattern, [p.entries for p in parts]
+        by_K, hessians, losses = _expansion(sampler, merit, sample, wanted, entries)
         prices = merit.price * sampler.squared_speeds
         gradient = structure.pulled_back(by_K[0]) + prices * sample.theta
-        stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
-        self.stiffness = stiffness
-        self.promise, self.units = gradient**2 / stiffness, stiffness[free] ** -0.5
-        self.loss = self.structure.pulled_back_diagonal(
-            losses
-        ) / self.structure.pulled_back_diagonal(np.ones(losses.shape))
-        pinned = np.where(
-            gradient[free] > 0, theta <= self.structure.lower, theta >= self.structure.upper
-        )
+        self.stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
+        self.promise, self.units = gradient**2 / self.stiffness, self.stiffness[free] ** -0.5
+        self.loss = np.bincount(moving.owners, losses.flat[moving.entries], len(theta))
+        pinned = np.where(gradient[free] > 0, theta <= moving.lower, theta >= moving.upper)
         scale = self.units * ~pinned
         self._gradient, self._spectra = gradient[free] * scale, []
         # The level follows θ, unless the ceiling holds it.
         bend = merit.mu * barrier(sample.squares, sample.weights, level)[2]
-        mixed = self.structure.pulled_back(by_K[1]) * (level < merit.ceiling) / math.sqrt(bend)
+        mixed = moving.pulled_back(by_K[1]) * (level < merit.ceiling) / math.sqrt(bend)
         for b, part, by_entries in zip(self.blocks, parts, hessians, strict=True):
             H = part.pulled_back_hessian(by_entries) + np.diag(prices[free][b])
             H = (H - np.outer(mixed[b], mixed[b])) * np.outer(scale[b], scale[b])
@@ -88,20 +82,16 @@ def _expansion(
     hessians, level = [np.zeros((len(part),) * 2) for part in parts], merit.level(sample)
     for each, closed in zip(sampler.cases, sample.cases, strict=True):
         multiplier, weights = each.case.multiplier * np.ones(K.shape), merit.mu * closed.weights
-        terms = each.responses.slopes(
-            closed.batches, weights, level / each.case.weight, wanted, parts
-        )
+        own_level = level / each.case.weight
+        terms = each.responses.slopes(closed.batches, weights, own_level, wanted, parts)
         # Without one gain k, the response changes by exactly U·k/(1 + kW)·V. If 1 + kW winds
         # around zero, stability is lost as well.
-        k, (stiffness, W) = (
-            (multiplier * K).flat[entries],
-            np.hstack([t.by_frequency for t in terms]),
-        )
+        k = (multiplier * K).flat[entries]
+        stiffness, W = np.hstack([term.by_frequency for term in terms])
         ratio = 1 + k * W
         winds = np.abs(np.angle(ratio[1:] / ratio[:-1]).sum(0)) > 2
-        losses.flat[entries] += (stiffness.real * np.abs(k / ratio) ** 2).sum(0) * np.where(
-            winds, 30, 1
-        )
+        loss = (stiffness.real * np.abs(k / ratio) ** 2).sum(0)
+        losses.flat[entries] += loss * np.where(winds, 30, 1)
         if closed.slowness:
             # This is about −log of the slowest pole's margin, which bends by its slope squared.
             g, price = closed.slowness[1]().K, merit.mu * expit(closed.slowness[0])
@@ -142,10 +132,8 @@ def fit(
             damping *= 3
         else:
             return sample
-        sample, damping = (
-            trial,
-            damping * (0.5 if won > 0.6 * expected else 1 if won > 0.25 * expected else 2),
-        )
+        sample = trial
+        damping *= 0.5 if won > 0.6 * expected else 1 if won > 0.25 * expected else 2
         if sample.peak < enough or won < _TOL * merit.mu or value - 4 * won > to_beat:
             break
     return sample

@@ -12,7 +12,8 @@ from promise_judge import judge, request_faults, result_faults
 from slycot_judge import Model, settled_norm
 
 # In case 1647, round-off in forming the discrete inequality exceeds a thin margin.
-SEEDS = [*range(80), 1647]
+# In case 312, the ℓ1 solution has γ = 0, which leaves the search for links no room.
+SEEDS = [*range(80), 312, 1647]
 TIME_LIMIT = 1.5
 
 

@@ -35,6 +35,8 @@ def search_links(
     Return True if the work ran out while links were still going. Work is counted in samples,
     which unlike seconds keep a run repeatable, and ``effort`` multiplies it.
     """
+    if problem.gamma_bound < 1e-30:  # an exact cancellation, inside which no barrier fits
+        return False
     expense, parameters = _expense(problem), problem.structure.parameters
     a_halving, patience = max(effort, 1) * (22 + 1000 / expense), 130 / expense**0.5
     all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5

@@ -129,3 +129,35 @@ def test_a_fit_reaches_the_least_norm_that_a_simplex_search_finds(
     simplex = scipy.optimize.minimize(norm, x.theta, method="Nelder-Mead", bounds=bounds)
     assert abs(x.theta).max() <= limit
     assert norm(x.theta) <= 1.02 * simplex.fun < norm(np.zeros(12))
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_share_is_below_one_exactly_if_the_loss_keeps_the_level(threads, seed, discrete):
+    rng = np.random.default_rng(seed)
+    system = random_system(rng, 6, discrete, damping=2.0)
+    sampler, K = sampler_for((Case(system),), free_gains(), threads), rng.normal(size=SHAPE) / 2
+    x = sampler.sample(K.flatten(), None, 0.02)
+    level, present, verdicts = 1.003 * x.peak, list(range(12)), set()
+    losses = sampler.cases[0].responses.losses(
+        x.cases[0].batches, level, np.arange(12), K.flatten()
+    )
+    while present:
+        shares = losses.shares()
+        for entry in present:
+            norm = true_norm(system.close(K * (np.arange(12) != entry).reshape(SHAPE)))
+            if abs(norm / level - 1) > 2e-4:
+                verdicts.add(norm < level)
+                assert (shares[entry] < 1) == (norm < level)
+        if shares[entry := min(present, key=shares.__getitem__)] > 0.95:
+            break
+        losses.drop(entry)
+        present.remove(entry)
+        K.flat[entry] = 0
+    assert verdicts == {True, False} and len(present) < 11
+
+
+def test_the_inverse_by_halves_matches_numpy():
+    root = np.random.default_rng(0).normal(size=(3, 61, 122)).view(complex)
+    H = root @ root.conj().swapaxes(1, 2) + np.eye(61)
+    np.testing.assert_allclose(grid_barrier._inverse(H), np.linalg.inv(H), atol=1e-10)

@@ -11,6 +11,7 @@ import sparsehinf as sh
 from sparsehinf._numerics import grid_barrier
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._problem.case import Case
+from sparsehinf._problem.problem import Problem
 from sparsehinf._search import search
 
 chain = sh.examples.mass_spring
@@ -64,7 +65,7 @@ def test_refinement_never_raises_gamma_by_more_than_its_room():
 
 
 def test_a_search_that_runs_out_of_work_says_so_and_restarts_buy_more(monkeypatch):
-    monkeypatch.setattr(search, "_expense", lambda problem: 1e4)
+    monkeypatch.setattr(Problem, "expense", 1e4)
     design = sh.BoundedGamma(chain(20), 5)
     with pytest.warns(sh.SynthesisWarning, match="restarts"):
         short = design.solve()

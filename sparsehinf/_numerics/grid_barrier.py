@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.losses import Losses
 from sparsehinf._numerics.system import Array, System
 
 T = TypeVar("T")
@@ -52,12 +53,11 @@ class Slopes(NamedTuple):
     """A batch's derivatives by K, with diagonal ``blocks`` of the Hessian.
 
     ``by_K`` stacks the gradient, its slope by log γ, and the stiffness: the convex part of the
-    Hessian's diagonal. For the blocks' entries, ``by_frequency`` has the stiffness and W[j, i].
+    Hessian's diagonal.
     """
 
     by_K: Array
     blocks: list[Array]
-    by_frequency: Array
 
 
 class Responses:
@@ -97,6 +97,22 @@ class Responses:
         shares = np.split(weights, np.cumsum([len(batch.points) for batch in batches[:-1]]))
         return self._each(lambda b, w: self._slopes(b, w, level, wanted, parts), batches, shares)
 
+    def losses(self, batches: list[Batch], level: float, entries: Array, gains: Array) -> Losses:
+        """Prepare to take these ``gains`` from these flat positions of K, below a level."""
+        i, j = np.divmod(entries, self._K0.shape[1])
+        rows, columns = np.unique(i), np.unique(j)
+
+        def game(batch: Batch) -> Array:
+            V, W, TU, UU, S = self._closed(batch, level, rows, columns)
+            both, m = np.concatenate([_adjoint(TU), V], axis=1), len(rows)
+            Z = both @ S @ _adjoint(both)
+            Z[:, :m] += np.concatenate([UU, _adjoint(W)], axis=2)
+            Z[:, m:, :m] += W
+            return Z
+
+        Z = np.concatenate(self._each(game, batches))
+        return Losses(Z, rows.searchsorted(i), len(rows) + columns.searchsorted(j), gains)
+
     def _each(self, function: Callable[..., T], *jobs: list) -> list[T]:
         """Share the jobs among the threads. The results do not depend on their number."""
 
@@ -135,18 +151,23 @@ class Responses:
         TT = both[:, m:] + _adjoint(X) @ E
         return Batch(points, M, X, E, TT, np.linalg.eigvalsh(TT))
 
+    def _closed(self, batch: Batch, level: float, rows: Array, columns: Array) -> tuple[Array, ...]:
+        """Return V, W, T*U, U*U and S at level 1, for some controls and measurements."""
+        m, (y, gram) = len(self._K0), self._stacked(batch.points)
+        kind = np.complex64 if m >= _SINGLE_PRECISION else complex
+        room = np.eye(batch.TT.shape[1]) - batch.TT / level**2
+        factors = y[:, columns], gram[:, :m, :m], batch.M[..., rows], batch.X, batch.E / level, room
+        y, UU, M, X, E, room = (np.asarray(factor, kind) for factor in factors)
+        V, W = (y[..., m:] + y[..., :m] @ X) / float(level), y[..., :m] @ M
+        return V, W, _adjoint(E) @ M, _adjoint(M) @ UU @ M, _inverse(room)
+
     def _slopes(
         self, batch: Batch, weights: Array, level: float, wanted: Array, parts: list[Array]
     ) -> Slopes:
-        (m, p), (y, gram) = wanted.shape, self._stacked(batch.points)
+        m, p = wanted.shape
         rows, columns = np.flatnonzero(wanted.any(1)), np.flatnonzero(wanted.any(0))
-        S = np.linalg.inv(np.eye(batch.TT.shape[1]) - batch.TT / level**2)
-        kind = np.complex64 if m >= _SINGLE_PRECISION else complex
-        factors = y[:, columns], gram[:, :m, :m], batch.M[..., rows], batch.X, batch.E / level, S
-        y, UU, M, X, E, S = (np.asarray(factor, kind) for factor in factors)
+        V, W, TU, UU, S = self._closed(batch, level, rows, columns)
         w = 2 * weights[:, None, None].astype(S.real.dtype)
-        V, W = (y[..., m:] + y[..., :m] @ X) / level, y[..., :m] @ M
-        TU, UU = _adjoint(E) @ M, _adjoint(M) @ UU @ M
         STU, VS, Vh = S @ TU, V @ S, _adjoint(V)
         N, N0, R = V @ STU, V @ TU, VS @ Vh
         G = w * (N - N0)
@@ -160,8 +181,7 @@ class Responses:
         totals[::2, rows[:, None], columns] = G.real.sum(0).T, Qii.T @ Rjj
         VSSTU = np.einsum("fkd,fkd->fk", VS[:, j], STU.swapaxes(1, 2)[:, i])
         totals[1, rows[i], columns[j]] = -2 * w.ravel() @ (VSSTU - N0[:, j, i]).real
-        each = (Qii[:, i] * Rjj[:, j]).reshape(2, len(W), len(i)).sum(0), W[:, j, i]
-        return Slopes(totals, [_block(A, B, Q, R, i, j) for i, j in at], np.array(each))
+        return Slopes(totals, [_block(A, B, Q, R, i, j) for i, j in at])
 
 
 def _batches(points: Array, entries: int) -> list[Array]:
@@ -172,6 +192,17 @@ def _batches(points: Array, entries: int) -> list[Array]:
 
 def _adjoint(M: Array) -> Array:
     return M.conj().swapaxes(1, 2)
+
+
+def _inverse(H: Array) -> Array:
+    """Invert positive definite matrices by halves: products are quick, and keep the precision."""
+    if (half := H.shape[1] // 2) < 14:
+        return np.linalg.inv(H)
+    first = _inverse(H[:, :half, :half])
+    X = first @ H[:, :half, half:]
+    second = _inverse(H[:, half:, half:] - H[:, half:, :half] @ X)
+    Y = -X @ second
+    return np.block([[first - Y @ _adjoint(X), Y], [_adjoint(Y), second]])
 
 
 def _summands(*stacks: Array) -> Array:

@@ -45,6 +45,15 @@ class Problem:
         """The most that a unit of each gain changes the A of any plant."""
         return np.max([case.system.speeds for case in self.cases], axis=0)
 
+    @cached_property
+    def expense(self) -> float:
+        """The work of closing all loops on a grid, as a multiple of that on the smallest plants."""
+        operations = 0
+        for system in (case.system for case in self.cases):
+            (m, p), nd = system.gain_shape, system.G.shape[1]
+            operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
+        return 1 + operations / 2e6
+
     # The structure in arrays shaped like K, for methods that move its entries one by one.
     # They describe it in full when it has no ties, no K₀, and symmetric bounds.
 

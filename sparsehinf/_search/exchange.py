@@ -2,12 +2,16 @@
 
 import math
 
+import numpy as np
+
 from sparsehinf._methods.direct.merit import Sample
 from sparsehinf._methods.direct.newton import fit
 from sparsehinf._search.incumbent import Incumbent
-from sparsehinf._search.moves import Moves
+from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.05
+# An exchange is of a random share of the links, between these.
+_SHARES = (0.1, 0.3)
 # Each failure in a row adds this much to the rise in merit that is typically accepted.
 _WARMING = 0.01
 
@@ -23,7 +27,7 @@ def exchange(
         if sampler.count > end:
             return True
         sampler.count += 1
-        if incumbent.saving(x) <= 0 and (y := moves.without_one(x, merit, tries=4, noise=0.7)):
+        if incumbent.saving(x) <= 0 and (y := moves.without_one(x, tries=3, noise=0.7)):
             x, lowest_refused = fit(sampler, merit, y, 8), math.inf
         else:
             to_beat = merit(x) + _WARMING * failures * moves.rng.exponential()
@@ -43,9 +47,13 @@ def exchange(
 
 
 def _exchanged(moves: Moves, x: Sample, to_beat: float) -> Sample | None:
-    # Dropping first shows best what is missing, but only adding first can keep stability.
-    sampler, merit = moves.sampler, moves.merit
-    if moves.rng.random() < 0.7 and (y := moves.without_one(x, merit, tries=1, noise=1.5)):
-        return moves.with_one(fit(sampler, merit, y, 1), x, 8, to_beat)
-    y = moves.without_one(moves.with_one(x, x, 2), merit, tries=4, noise=0.7, among=x)
-    return y and fit(sampler, merit, y, 8, to_beat=to_beat)
+    """Add some links, and drop as many."""
+    sampler, merit, count = moves.sampler, moves.merit, moves.links(x)
+    more = moves.with_more(x, math.ceil(count * moves.rng.uniform(*_SHARES)))
+    surplus = moves.links(more) - count
+    y: Sample | None = moves.without_spare(more, OVERSHOOT * more.peak, surplus, 0.5) or more
+    while y and moves.links(y) > count:
+        y = moves.without_one(fit(sampler, merit, y, 1), tries=2, noise=0.3)
+    if y is None or np.array_equal(y.theta != 0, x.theta != 0):
+        return None
+    return fit(sampler, merit, y, 8, to_beat=to_beat)

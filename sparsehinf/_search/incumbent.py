@@ -26,10 +26,11 @@ class Incumbent:
 
     def tightened(self, x: Sample, merit: Merit, stages: int) -> tuple[Sample, Merit]:
         """Fit with ever less regard for the gain, while that may bring the peak below the bound."""
-        for _ in range(stages):
+        for stage in range(stages):
             if x.peak < self.bound:
                 break
-            merit, before = replace(merit, mu=merit.mu / 2, price=merit.price / 4), x.peak
+            mu, before = merit.mu / (2 if stage else 1), x.peak
+            merit = replace(merit, mu=mu, price=merit.price / 8)
             x = fit(self._sampler, merit, x, 3, enough=0.99 * self.bound)
             if x.peak / self.bound > (before / x.peak) ** (stages / 2 + 1) > 0.999:
                 break
@@ -65,7 +66,8 @@ class Incumbent:
             for _ in range(math.ceil(steps / 4)):
                 before, size = x, x.size if bounded else first.size
                 merit = replace(merit, price=price / (size or 1))
-                if (x := fit(sampler, merit, x, min(steps, 4))) is before:
+                x = fit(sampler, merit, x, min(steps, 4))
+                if x is before or (bounded and x.size > 0.9 * before.size):
                     break
             if x is first or self._offer(self._structure.gain(x.theta), "polish"):
                 return

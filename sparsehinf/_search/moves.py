@@ -1,15 +1,20 @@
-"""Drop links or add one, and fit the gains that remain."""
+"""Drop links or add some, and fit the gains that remain."""
 
 import math
 
 import numpy as np
 
-from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
+from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
 from sparsehinf._methods.direct.newton import Model, fit
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._numerics.system import Array
 
-_SMALL_PLANT = 30
+# The other gains seldom make up for a loss that multiplies the peak by more than this.
+OVERSHOOT = 1.3
+# A link may go if it takes less than this share of the room below the level.
+_ROOM = 0.9
+# Links that share a control or a measurement promise much the same thing.
+_OVERLAP = 0.3
 
 
 class Moves:
@@ -22,42 +27,70 @@ class Moves:
         self.sampler, self.merit, self.rng = sampler, merit, rng
         self._structure, self._costs = sampler.problem.structure, sampler.problem.structure.costs
         self._added = np.ones(len(self._costs))
-        self._models: dict[Merit, Model] = {}
 
     def links(self, x: Sample) -> int:
         return int(self._structure.kept(x.theta).sum())
 
-    def with_one(self, x: Sample, known: Sample, steps: int, to_beat: float = math.inf) -> Sample:
-        """Add and fit a link that promises much for its cost, and that ``known`` lacks."""
+    def with_more(self, x: Sample, count: int) -> Sample:
+        """Add and fit links that promise much for their cost."""
         structure, kept = self._structure, self._structure.kept(x.theta)
         model = Model(self.sampler, self.merit, x, structure.free(kept), survey=True)
-        promise = structure.link_sums(model.promise) / self._costs / self._added
-        absent = ~structure.kept(known.theta) & (self._costs > 0)
-        kept[link := np.where(absent, promise * self._noise(0.5), -1).argmax()] = True
-        self._added[link] += 1
-        return fit(self.sampler, self.merit, x, steps, kept, to_beat=to_beat)
+        promise = structure.link_sums(model.promise) / self._costs / self._added * self._noise(0.5)
+        places, absent = np.zeros((2, len(kept)), int), ~kept & (self._costs > 0)
+        places[:, structure.links[structure.owners]] = divmod(
+            structure.entries, len(structure.K0.T)
+        )
+        for _ in range(min(count, absent.sum())):
+            kept[link := np.where(absent & ~kept, promise, -1).argmax()] = True
+            promise *= _OVERLAP ** (places == places[:, [link]]).sum(0)
+            self._added[link] += 1
+        return fit(self.sampler, self.merit, x, 3, kept)
+
+    def without_many(self, x: Sample, count: int) -> Sample | None:
+        """Take a Newton step, and drop links in turn on the model alone."""
+        model = self._model(x)
+        # Identical subsystems have identical gains, and without noise none would yield.
+        values, removal, noise = model.step()[0], _Removal(model), self._noise(0.3)
+        for _ in range(count):
+            values = removal.remove(values, int((removal.saliency(values) * noise).argmin()))
+        return self._sampled(x, model, values)
+
+    def without_spare(self, x: Sample, level: float, count: int, noise: float = 0) -> Sample | None:
+        """Drop up to ``count`` links in turn, for as long as the peak stays below the level."""
+        prices = self._noise(noise) / self._costs
+        for _ in range(2):
+            theta = self._spared(x, level, count, prices)
+            y = None if theta is x.theta else self.sampler.sample(theta, x, self.merit.fineness)
+            if y is None or y.peak < 1.01 * level or same_grids(x, y):
+                break
+            # A peak has grown between the points, so choose again on a grid that has it.
+            x = self.sampler.on_both_grids(x, y)
+            if x.peak >= level:
+                break
+        return y
+
+    def _spared(self, x: Sample, level: float, count: int, prices: Array) -> Array:
+        losses, theta = _LinkLosses(self.sampler, x, level), x.theta
+        for _ in range(count):
+            shares = losses.shares()
+            if not (spare := shares < _ROOM).any():
+                break
+            losses.drop(link := int(np.where(spare, shares * prices, math.inf).argmin()))
+            theta = theta * (self._structure.links != link)
+        return theta
 
     def without_one(
-        self,
-        x: Sample,
-        ranking: Merit,
-        tries: int,
-        noise: float,
-        enough: float = 0.0,
-        among: Sample | None = None,
+        self, x: Sample, tries: int, noise: float, enough: float = 0.0
     ) -> Sample | None:
-        """Try the least salient links until a peak is below ``enough``, and drop the best."""
-        if not (
-            droppable := self._structure.kept(x.theta) & self._structure.kept((among or x).theta)
-        ).any():
-            return None
-        model = self._model(x, ranking)
+        """Try links that the others may make up for until a peak is below ``enough``."""
+        model, shares = self._model(x), _LinkLosses(self.sampler, x, OVERSHOOT * x.peak).shares()
+        saliency = _Removal(model).saliency(values := x.theta[model.free])
+        order = np.argsort(np.sqrt(shares / self._costs * saliency) * self._noise(noise))
         trials: list[tuple[float, int, Sample]] = []
-        order = np.argsort(_Removal(model).saliency(x.theta[model.free]) * self._noise(noise))
         # A small plant can afford to stabilise afresh after one loss.
-        rescues = int(tries > 1 and self.sampler.problem.system.nstates <= _SMALL_PLANT)
-        for link in order[droppable[order]][:tries]:
-            y = self._sampled(x, model, _Removal(model).remove(x.theta[model.free], link))
+        rescues = int(tries > 1 and self.sampler.is_cheap)
+        for link in order[self._structure.kept(x.theta)[order]][:tries]:
+            y = self._sampled(x, model, _Removal(model).remove(values, link))
             if y is None and rescues and not trials:
                 y, rescues = self._stabilised(x, link), 0
             if y:
@@ -67,23 +100,10 @@ class Moves:
                     break
         return min(trials)[2] if trials else None
 
-    def without_many(self, x: Sample, ranking: Merit, count: int) -> Sample | None:
-        """Take a Newton step if ranking by the merit, and drop links in turn on the model alone."""
-        model = self._model(x, ranking)
-        values = model.step()[0] if ranking is self.merit else x.theta[model.free]
-        # Identical subsystems have identical gains, and without noise none would yield.
-        removal, noise = _Removal(model), self._noise(0.3)
-        for _ in range(count):
-            values = removal.remove(values, int((removal.saliency(values) * noise).argmin()))
-        return self._sampled(x, model, values)
-
-    def _model(self, x: Sample, merit: Merit) -> Model:
-        """Expand around x, unless a move from there has just failed."""
-        self._models = {key: model for key, model in self._models.items() if model.sample is x}
-        if merit not in self._models:
-            free = self._structure.free(self._structure.kept(x.theta))
-            self._models[merit] = Model(self.sampler, merit, x, free)
-        return self._models[merit]
+    def _model(self, x: Sample) -> Model:
+        return Model(
+            self.sampler, self.merit, x, self._structure.free(self._structure.kept(x.theta))
+        )
 
     def _sampled(self, x: Sample, model: Model, values: Array) -> Sample | None:
         """Sample the model's gains or, if those do not stabilise, the old ones on their links."""
@@ -94,29 +114,59 @@ class Moves:
         """Drop a link that stability seems to need, and look for other gains that do without."""
         sampler, kept = self.sampler, self._structure.kept(x.theta)
         kept[link] = False
-        sampler.count += 10
+        sampler.count += 20
         rest = self._structure.restricted(self._structure.free(kept))
         guess = rest.projected(self._structure.gain(x.theta))
         K = stabilised(sampler.problem.least_gamma(rest), guess, sampler.budget)
-        y = None if K is None else sampler.sample(self._structure.parameters(K))
+        y = (
+            None
+            if K is None
+            else sampler.sample(self._structure.parameters(K), None, self.merit.fineness)
+        )
         return y and fit(sampler, self.merit, y, 12)
 
     def _noise(self, spread: float) -> Array:
         return self.rng.lognormal(0, spread, len(self._costs))
 
 
+class _LinkLosses:
+    """The `Losses` of all cases, link by link. A link's share is the sum of its gains'."""
+
+    def __init__(self, sampler: Sampler, x: Sample, level: float) -> None:
+        structure = sampler.problem.structure
+        self._kept = structure.kept(x.theta)
+        present = self._kept[structure.links[structure.owners]]
+        entries, owners = structure.entries[present], structure.owners[present]
+        self._links, gains = structure.links[owners], structure.factors[present] * x.theta[owners]
+        self._cases = []
+        for each, closed in zip(sampler.cases, x.cases, strict=True):
+            own = gains * np.broadcast_to(each.case.multiplier, structure.K0.shape).flat[entries]
+            own_level = level / each.case.weight
+            self._cases.append(each.responses.losses(closed.batches, own_level, entries, own))
+
+    def shares(self) -> Array:
+        each = [np.bincount(self._links, case.shares(), len(self._kept)) for case in self._cases]
+        return np.where(self._kept, np.max(each, axis=0), math.inf)
+
+    def drop(self, link: int) -> None:
+        self._kept[link] = False
+        for entry in np.flatnonzero(self._links == link).tolist():
+            for case in self._cases:
+                case.drop(entry)
+
+
 class _Removal:
     """A model's minimum as links are held at zero, by rank-one updates of its inverse."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._inverses, theta = model, model.inverses(), model.sample.theta[model.free]
-        self._kept, self._stiffness = model.structure.kept(theta), model.loss / (theta**2 + 1e-300)
+        self._model, self._inverses = model, [inverse.copy() for inverse in model.inverses]
+        self._kept = model.structure.kept(model.sample.theta[model.free])
 
     def saliency(self, values: Array) -> Array:
         """Estimate what each kept link's loss would cost the merit, for its own cost."""
         # The other gains make up for a loss, though less than the quadratic model expects.
         freedom = np.concatenate([inverse.diagonal() for inverse in self._inverses]).clip(1e-12)
-        loss = self._model.structure.link_sums(self._stiffness * values**2 / np.sqrt(freedom))
+        loss = self._model.structure.link_sums((values / self._model.units) ** 2 / np.sqrt(freedom))
         return np.where(self._kept, np.nan_to_num(loss / self._model.structure.costs), math.inf)
 
     def remove(self, values: Array, link: int) -> Array:

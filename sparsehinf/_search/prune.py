@@ -8,11 +8,11 @@ import numpy as np
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import Model, fit
 from sparsehinf._search.incumbent import Incumbent
-from sparsehinf._search.moves import Moves
+from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.02
-# Ranked at a gap this many times narrower, only the highest peaks count, so other links go.
-_NARROWER = 7
+# How far above the bound the first batch may take the peak, before the other gains make up for it.
+_FIRST_SLACK = 0.1
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.06, 1.25
 
@@ -38,46 +38,65 @@ def truncated(sampler: Sampler, x: Sample) -> Sample:
 
 
 def prune(moves: Moves, incumbent: Incumbent, x: Sample, allowance: float) -> tuple[Sample, bool]:
-    """Drop links in batches that grow while they succeed, and tell if the work ran out.
+    """Drop links until one is refused, and tell if the work ran out before that.
 
-    Each halving of the links may take ``allowance`` samples. The price on the gain, and the
-    gap with it, fall only when the bound asks for it.
+    Links go in thirds on the Hessian's word for as long as that works, then in batches that
+    overshoot the bound by a known slack, and last singly. Each halving of their number may take
+    ``allowance`` samples. The price on the gain, and the gap with it, fall only on demand.
     """
     sampler, bound, first_price = moves.sampler, incumbent.bound, moves.merit.price
     trail, began, first_count = [x.theta], sampler.count, moves.links(x)
-    batch, narrow, refusals, is_large = math.inf, False, 0, sampler.problem.system.nstates > 50
-    while refusals < 2 and (count := moves.links(x)):
+    by_thirds, slack, refused = True, _FIRST_SLACK, False
+    while not refused and (count := moves.links(x)):
         if sampler.count - began > allowance * max(math.log2(first_count / count), 1):
             break
-        gap, batch = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5, min(batch, count / 3)
+        gap = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5
         merit = moves.merit = moves.merit.with_gap(x, gap)
-        ranking = merit.with_gap(x, gap / _NARROWER) if narrow else merit
-        if single := batch < 2:
-            y = moves.without_one(x, ranking, tries=4, noise=0.0, enough=bound)
-        else:
-            y = moves.without_many(x, ranking, int(batch))
-        if y and y.peak > 0.97 * bound:
-            steps, to_beat = 1 if y.peak < bound else 4, merit(x) + math.log(1.03 * bound / x.peak)
-            before, y = y.peak, fit(sampler, merit, y, steps, enough=0.97 * bound, to_beat=to_beat)
+        y = None
+        if by_thirds := by_thirds and count >= 6:
+            y = moves.without_many(x, count // 3)
+        elif slack > 1e-3:
+            y = moves.without_spare(x, bound * (1 + slack), math.ceil(count / 4))
+            slack = min(slack, max(y.peak / bound - 1, _GAP)) if y and y.peak > bound else slack
+        if single := not (by_thirds or y):
+            y = moves.without_one(x, tries=3, noise=0.0, enough=bound)
+        if y and (single or y.peak < bound * OVERSHOOT):
+            y, before = _refitted(sampler, merit, x, y, gap), y.peak
             if y.peak > max(1.001 * before, bound) and merit.price > 1e-6 * first_price:
                 moves.merit = replace(merit, price=merit.price / 4)  # it is the price that fails
                 continue
-        if y and y.peak < bound * (_NEAR_MISS_OF_ONE if single else _NEAR_MISS):
-            y, merit = incumbent.tightened(y, merit, stages=3 if single else 1)
+            if y.peak < bound * (_NEAR_MISS_OF_ONE if single else _NEAR_MISS):
+                y, merit = incumbent.tightened(y, merit, stages=1 if by_thirds else 3)
         if y and y.peak < bound:
-            x, moves.merit, batch, refusals = y, merit, 1.5 * max(batch, 1), 0
+            x, moves.merit = y, merit
+            slack = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
             trail.append(x.theta)
-            # An exact norm can be dear, but a run that is cut short should have something to show.
-            due = incumbent.saving(x) > (0.7 if is_large else 0)
-            if due and incumbent.challenge(x, merit, "prune"):
-                x = incumbent.best
-            elif due and not is_large:
-                moves.merit = replace(merit, fineness=max(merit.fineness / 2, 0.1))
+            x = _checked_if_due(moves, incumbent, x)
         else:
-            batch, narrow, refusals = batch / 2.5, not narrow, refusals + single
+            by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
     moves.merit = replace(moves.merit, price=min(moves.merit.price, first_price / 10))
     while incumbent.saving(x) > 0 and not incumbent.challenge(x, moves.merit, "prune"):
         trail.pop()
         x = (sampler.sample(trail[-1]) if trail else None) or incumbent.best
-    return x, refusals < 2 and count > 0
+    return x, not refused and count > 0
+
+
+def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) -> Sample:
+    """Bring the peak of y, which is x without some links, below the bound if a few steps can."""
+    bound = sampler.problem.gamma_bound
+    if y.peak > 1.03 * bound:
+        # A step moves the peak by about the gap.
+        y = fit(sampler, merit.with_gap(y, 3 * gap), y, 2, enough=1.02 * bound)
+    steps, to_beat = 4 * (y.peak > 0.99 * bound), merit(x) + math.log(1.03 * bound / x.peak)
+    return fit(sampler, merit, y, steps, enough=0.99 * bound, to_beat=to_beat)
+
+
+def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Sample:
+    """An exact norm can be dear, but a run that is cut short should have something to show."""
+    if incumbent.saving(x) > (0.2 if moves.sampler.is_cheap else 0.7):
+        if incumbent.challenge(x, moves.merit, "prune"):
+            return incumbent.best
+        if moves.sampler.is_cheap:
+            moves.merit = replace(moves.merit, fineness=max(moves.merit.fineness / 2, 0.1))
+    return x

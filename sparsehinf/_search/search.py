@@ -37,8 +37,8 @@ def search_links(
     """
     if problem.gamma_bound < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
-    expense, parameters = _expense(problem), problem.structure.parameters
-    a_halving, patience = max(effort, 1) * (22 + 1000 / expense), 130 / expense**0.5
+    expense, parameters = problem.expense, problem.structure.parameters
+    a_halving, patience = max(effort, 1) * (14 + 1000 / expense), 130 / expense**0.5
     all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5
     with ThreadPoolExecutor(min(joblib.cpu_count(), 8)) as threads:
         sampler = Sampler(problem, K, threads, budget)
@@ -60,12 +60,3 @@ def search_links(
                 break
         incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))
     return cut_short
-
-
-def _expense(problem: Problem) -> float:
-    """Estimate the work of a sample, as a multiple of that on the smallest plants."""
-    operations = 0
-    for system in (case.system for case in problem.cases):
-        (m, p), nd = system.gain_shape, system.G.shape[1]
-        operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
-    return 1 + operations / 2e6

@@ -22,6 +22,8 @@ FINENESS = 0.7
 _NEARER, _ALWAYS = 30.0, 1e-6
 # A norm below this share of the bound is as good as zero.
 _AMPLE = 0.3
+# Up to this expense, which is some 40 states, the Riccati equations cost about as much as a sample.
+_CHEAP = 4.0
 
 
 class Closed(NamedTuple):
@@ -47,6 +49,10 @@ class Sample:
     def peak(self) -> float:
         """The highest singular value on the grids."""
         return math.sqrt(self.squares.max())
+
+
+def same_grids(x: Sample, y: Sample) -> bool:
+    return all(a.grid is b.grid for a, b in zip(x.cases, y.cases, strict=True))
 
 
 class _CaseSampler:
@@ -82,6 +88,7 @@ class Sampler:
 
     def __init__(self, problem: Problem, K: Array, threads: Executor, budget: Budget) -> None:
         self.problem, self.budget, self.count = problem, budget, 0
+        self.is_cheap = problem.expense < _CHEAP
         self.squared_speeds = problem.structure.pulled_back_diagonal(problem.speeds**2)
         self.cases = [
             _CaseSampler(
@@ -106,6 +113,16 @@ class Sampler:
             weights.append(np.repeat(closed.weights, closed.batches[0].squares.shape[1]))
         size = float(self.squared_speeds @ theta**2)
         return Sample(theta, size, cases, np.concatenate(squares), np.concatenate(weights))
+
+    def on_both_grids(self, x: Sample, y: Sample) -> Sample:
+        """Sample x again, at the frequencies of y too."""
+        kept = [each.extra for each in self.cases]
+        for each, a, b in zip(self.cases, x.cases, y.cases, strict=True):
+            each.extra = np.union1d(a.grid, b.grid)
+        both = self.sample(x.theta)
+        for each, extra in zip(self.cases, kept, strict=True):
+            each.extra = extra
+        return both or x
 
     def at_exact_peaks(self, x: Sample, fineness: float) -> Sample:
         """Make grids fine around the frequency of each case's norm, from now on."""

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
+from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
 from sparsehinf._numerics.grid_barrier import Slopes, barrier
 from sparsehinf._numerics.system import Array
 
@@ -21,7 +22,6 @@ _TOL = 0.06
 class Model:
     """The merit's expansion by the free θᵢ, each in ``units`` that give it a stiffness of 1.
 
-    ``loss`` estimates what the merit loses without a free θᵢ, if no other makes up for it.
     ``promise`` estimates what it gains by moving a θᵢ alone; a ``survey`` does so for all.
     """
 
@@ -36,12 +36,11 @@ class Model:
         self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
         parts = [moving.restricted(block) for block in self.blocks]
         wanted, entries = (structure if survey else moving).pattern, [p.entries for p in parts]
-        by_K, hessians, losses = _expansion(sampler, merit, sample, wanted, entries)
+        by_K, hessians = _expansion(sampler, merit.mu, level, sample, wanted, entries)
         prices = merit.price * sampler.squared_speeds
         gradient = structure.pulled_back(by_K[0]) + prices * sample.theta
         self.stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
         self.promise, self.units = gradient**2 / self.stiffness, self.stiffness[free] ** -0.5
-        self.loss = np.bincount(moving.owners, losses.flat[moving.entries], len(theta))
         pinned = np.where(gradient[free] > 0, theta <= moving.lower, theta >= moving.upper)
         scale = self.units * ~pinned
         self._gradient, self._spectra = gradient[free] * scale, []
@@ -54,8 +53,9 @@ class Model:
             values, axes = np.linalg.eigh(H + np.diag(1.0 * pinned[b]))
             self._spectra.append((np.maximum(np.abs(values), _FLATTEST), axes))
 
+    @cached_property
     def inverses(self) -> list[Array]:
-        """Return the inverse of each block of the Hessian, made positive definite."""
+        """The inverse of each block of the Hessian, made positive definite."""
         return [(axes / values) @ axes.T for values, axes in self._spectra]
 
     def step(self, damping: float = _FIRST_DAMPING) -> tuple[Array, float]:
@@ -74,34 +74,24 @@ class Model:
 
 
 def _expansion(
-    sampler: Sampler, merit: Merit, sample: Sample, wanted: Array, parts: list[Array]
-) -> tuple[Array, list[Array], Array]:
-    """Sum the cases' derivatives by K, their Hessians on the parts, and each entry's loss."""
-    K, entries = sampler.problem.structure.gain(sample.theta), np.hstack([np.zeros(0, int), *parts])
-    by_K, losses = np.zeros((3, *K.shape)), np.zeros(K.shape)
-    hessians, level = [np.zeros((len(part),) * 2) for part in parts], merit.level(sample)
+    sampler: Sampler, mu: float, level: float, sample: Sample, wanted: Array, parts: list[Array]
+) -> tuple[Array, list[Array]]:
+    """Sum the cases' derivatives by K, and their Hessians on the parts."""
+    by_K, hessians = np.zeros((3, *wanted.shape)), [np.zeros((len(part),) * 2) for part in parts]
     for each, closed in zip(sampler.cases, sample.cases, strict=True):
-        multiplier, weights = each.case.multiplier * np.ones(K.shape), merit.mu * closed.weights
+        multiplier, weights = each.case.multiplier * np.ones(wanted.shape), mu * closed.weights
         own_level = level / each.case.weight
         terms = each.responses.slopes(closed.batches, weights, own_level, wanted, parts)
-        # Without one gain k, the response changes by exactly U·k/(1 + kW)·V. If 1 + kW winds
-        # around zero, stability is lost as well.
-        k = (multiplier * K).flat[entries]
-        stiffness, W = np.hstack([term.by_frequency for term in terms])
-        ratio = 1 + k * W
-        winds = np.abs(np.angle(ratio[1:] / ratio[:-1]).sum(0)) > 2
-        loss = (stiffness.real * np.abs(k / ratio) ** 2).sum(0)
-        losses.flat[entries] += loss * np.where(winds, 30, 1)
         if closed.slowness:
             # This is about −log of the slowest pole's margin, which bends by its slope squared.
-            g, price = closed.slowness[1]().K, merit.mu * expit(closed.slowness[0])
+            g, price = closed.slowness[1]().K, mu * expit(closed.slowness[0])
             blocks = [price * np.outer(g.flat[part], g.flat[part]) for part in parts]
-            terms.append(Slopes(price * np.array([g, 0 * g, g**2]), blocks, W))
+            terms.append(Slopes(price * np.array([g, 0 * g, g**2]), blocks))
         for term in terms:
             by_K += term.by_K * [multiplier, multiplier, multiplier**2]
             for hessian, part, block in zip(hessians, parts, term.blocks, strict=True):
                 hessian += block * np.outer(multiplier.flat[part], multiplier.flat[part])
-    return by_K, hessians, losses
+    return by_K, hessians
 
 
 def fit(
@@ -141,5 +131,4 @@ def fit(
 
 def _reweighted(trial: Sample, sample: Sample) -> Sample:
     """The model holds the weights still, so a step is judged by those where the grids allow."""
-    same = all(a.grid is b.grid for a, b in zip(trial.cases, sample.cases, strict=True))
-    return replace(trial, weights=sample.weights) if same else trial
+    return replace(trial, weights=sample.weights) if same_grids(trial, sample) else trial

@@ -7,11 +7,12 @@ complementarity, hold as well as they can: a nonnegative least-squares problem.
 """
 
 import math
+import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eig
+from scipy.linalg import LinAlgWarning, eig
 from scipy.optimize import nnls
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
@@ -207,7 +208,13 @@ def _nonnegative_fit(A: Array, b: Array) -> Array:
     if not np.isfinite(both).all():
         raise np.linalg.LinAlgError
     R = np.asarray(np.linalg.qr(both, mode="r"))
-    try:
-        return nnls(R[:, :-1], R[:, -1], maxiter=30 * len(lengths))[0] / lengths
-    except RuntimeError:  # the iteration limit
-        return np.zeros(len(lengths))
+    count = len(lengths)
+    for _ in range(2):
+        with (
+            suppress(RuntimeError, LinAlgWarning, np.linalg.LinAlgError),
+            warnings.catch_warnings(action="error", category=LinAlgWarning),
+        ):
+            return nnls(R[:, :-1], R[:, -1], maxiter=30 * count)[0] / lengths
+        # SciPy 1.12 solves normal equations, which need a ridge where columns are dependent.
+        R = np.vstack([R, 1e-6 * np.eye(count, count + 1)])
+    return np.zeros(count)

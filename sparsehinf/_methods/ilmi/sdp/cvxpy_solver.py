@@ -76,7 +76,8 @@ def _declare(variable: Variable) -> tuple[Any, Any, list[Any]]:
     mask = variable.mask
     if variable.symmetric:
         V = cp.Variable(mask.shape, symmetric=True)
-        return V, variable.proximal * cp.sum_squares(V) if variable.proximal else 0.0, []
+        entries = cp.reshape(V, mask.size, order="C")  # cvxpy < 1.9.3 miscompiles sum_squares(V)
+        return V, variable.proximal * cp.sum_squares(entries) if variable.proximal else 0.0, []
     free = np.flatnonzero(mask)
     if not len(free):
         return cp.Constant(np.zeros(mask.shape)), 0.0, []

@@ -66,6 +66,13 @@ def test_workers_give_the_serial_restarts(design):
     assert_same_gains([design.solve(restarts=3, n_jobs=2)], [design.solve(restarts=3)])
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_every_back_end_gives_the_serial_sweep(serial, backend):
+    with joblib.parallel_config(backend=backend):
+        sweep = sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=2)
+    assert_same_gains(sweep, serial)
+
+
 def test_a_dask_cluster_gives_the_serial_sweep(serial):
     options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
     with (

@@ -58,8 +58,12 @@ def in_parallel(
         yield from (function(*call) for call in calls)
         return
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
     jobs = (delayed(_computed)(function, call) for call in calls)
+    if not get_active_backend()[0].supports_return_generator:  # such as multiprocessing
+        yield from Parallel(n_jobs=n_jobs)(jobs)
+        return
     outcomes = Parallel(n_jobs=n_jobs, return_as="generator")(jobs)
     try:
         for outcome in outcomes:  # noqa: UP028 (yield from would close it noisily)

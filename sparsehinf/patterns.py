@@ -191,6 +191,8 @@ def links(
     """
     rows, columns, count = _layout(controls, measurements, control_owners, measurement_owners)
     forward, backward = rows[:, None] * count + columns, columns * count + rows[:, None]
+    if directed not in (True, False):
+        raise TypeError(f"directed must be True or False, not {directed!r:.40}.")
     return forward if directed else np.minimum(forward, backward)
 
 

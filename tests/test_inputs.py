@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from sparsehinf import BoundedGamma, Structured, examples, patterns
 from sparsehinf._numerics.realization import minimal
 from sparsehinf._problem import inputs
 
@@ -95,6 +96,39 @@ def test_patterns_weights_and_groups():
 def test_bad_patterns_weights_and_groups(check, value, message):
     with pytest.raises((ValueError, TypeError), match=message):
         check(value, (2, 3))
+
+
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        ([1, 2], [[1] * 4, [2] * 4]),
+        ([[1], [2]], [[1] * 4, [2] * 4]),
+        ([1, 2, 3, 4], [[1, 2, 3, 4]] * 2),
+        ([[1, 2, 3, 4]], [[1, 2, 3, 4]] * 2),
+        ([[5]], [[5] * 4] * 2),
+    ],
+)
+def test_weights_and_limits_for_each_actuator_or_sensor(value, expected):
+    design = BoundedGamma(examples.mass_spring(2), 5, weights=value, max_gain=value)
+    assert design.weights.tolist() == design.max_gain.tolist() == expected
+
+
+def test_a_vector_for_a_square_gain_is_ambiguous():
+    with pytest.raises(ValueError, match=r"np.reshape\(weights, \(-1, 1\)\)"):
+        inputs.as_weights([1, 2], (2, 2))
+    assert inputs.as_weights(np.reshape([1, 2], (-1, 1)), (2, 2)).tolist() == [[1, 1], [2, 2]]
+
+
+@pytest.mark.filterwarnings("ignore::sparsehinf.SynthesisWarning")
+@pytest.mark.parametrize("method", ["direct", "ilmi"])
+def test_only_some_actuators_are_limited(method):
+    result = Structured(examples.mass_spring(2), max_gain=[0.1, np.inf]).solve(method=method)
+    assert np.abs(result.K[0]).max() <= 0.1 < np.abs(result.K[1]).max() and result.verify()
+
+
+def test_text_is_no_flag():
+    with pytest.raises(TypeError, match="directed must be"):
+        patterns.links([1, 1], directed="no")
 
 
 def test_a_gain_may_be_a_static_system():

@@ -40,7 +40,7 @@ def test_a_plant_is_immutable_and_owns_its_data(matrices):
 def test_sys_round_trips_with_labels_and_time_base(matrices, dt):
     plant = Plant.from_matrices(**matrices, dt=dt, controls=["a", "b"], states="q", name="rig")
     again = Plant(plant.sys, ncon=2, nmeas=2)
-    assert again.dt == dt and type(again.dt) is type(dt)
+    assert repr(plant.dt) == repr(dt) and repr(again.dt) == repr(dt or 0)
     assert again._system.discrete == (dt in (True, 0.1))
     assert again._period == (0.1 if dt == 0.1 else 1)
     assert again.name == "rig" and again.state_labels == ("q[0]", "q[1]", "q[2]")
@@ -200,6 +200,69 @@ def test_from_lq_keeps_small_weights_and_exact_null_spaces(matrices):
 def test_from_lq_mistakes(Q, message):
     with pytest.raises(ValueError, match=message):
         Plant.from_lq(np.eye(2), [0, 1], Q, 1)
+
+
+@pytest.mark.parametrize("size", [2, 6, 60])
+def test_a_weight_is_judged_at_its_own_precision(size):
+    A, B = -np.eye(size), np.ones(size)
+    for seed in range(50):
+        c = np.random.default_rng(seed).normal(size=(1, size)).astype("f4")
+        C = Plant.from_lq(A, B, c.T @ c, 1).C
+        assert np.allclose(C.T @ C, c.T @ c, atol=1e-5) and np.linalg.matrix_rank(C) == 1
+    with pytest.raises(ValueError, match="semidefinite"):
+        Plant.from_lq(A, B, c.T @ c - np.float32(0.01) * np.eye(size, dtype="f4"), 1)
+
+
+def test_sizes_are_judged_before_any_eigenvalue_problem(monkeypatch):
+    for name in ("eigh", "eigvalsh", "svd"):
+        monkeypatch.setattr(np.linalg, name, lambda *_: pytest.fail("work began"))
+
+    def ones(*shape):
+        return np.broadcast_to(1.0, shape)
+
+    for build in (
+        lambda: Plant.from_matrices(ones(5200, 5200), ones(5200), ones(5200), ones(5200)),
+        lambda: Plant.from_matrices(1, ones(1, 10**5), 1, ones(10**5, 1)),
+        lambda: Plant.from_matrices(1, ones(1, 10**5), 1, 1, Cy=ones(10**5, 1)),
+        lambda: Plant.from_lq(1, ones(1, 10**5), 1, 1),
+        lambda: Plant.from_lq(ones(2001, 2001), ones(2001), ones(2001, 2001), 1),
+    ):
+        with pytest.raises(ValueError, match="beyond the limit"):
+            build()
+    assert Plant.from_lq(ones(2001, 2001), ones(2001), 4 * np.eye(2001), 1).C[5, 5] == 2
+
+
+def test_a_mapping_weights_the_performance_outputs(labelled):
+    weights = {"x": 10, "f": [0.1, 0.2], "wind": 3}
+    plant = Plant.from_signals(labelled, controls="f", performance=weights)
+    assert plant.performance_labels == ("x[0]", "x[1]", "f[0]", "f[1]", "wind")
+    expected = np.diag([10, 10, 0.1, 0.2, 3])
+    np.testing.assert_array_equal(np.hstack([plant.C, plant.D, plant.H]), expected)
+    for bad, message in ([1, 2, 3], "a list of 2"), (control.tf(1, [1, 1]), "interconnect"):
+        with pytest.raises((ValueError, TypeError), match=message):
+            Plant.from_signals(labelled, controls="f", performance={"x": bad})
+
+
+@pytest.mark.parametrize("value", [{"wind": 2}, {"wind"}, b"\1"])
+def test_nothing_is_taken_for_a_list_by_accident(labelled, value):
+    for role in ("controls", "disturbances", "measurements"):
+        with pytest.raises(TypeError, match=f"{role} must be a list"):
+            Plant.from_signals(labelled, **{"controls": "f", role: value})
+        with pytest.raises(TypeError, match=f"{role} must be a list"):
+            Plant.from_matrices(1, 1, 1, 1, **{role: value})
+    with pytest.raises(ValueError, match="outputs must be"):
+        Plant.from_matrices(1, 1, 1, 1).closed_loop(-2, outputs={"z": 2})
+
+
+def test_states_may_have_dots_in_their_names():
+    states = ["cart.v", "cart_v"]
+    sys = control.ss(-np.eye(2), np.eye(2), [[1, 1]], 0, states=states)
+    plant = Plant.from_signals(sys, controls=1, performance="cart.v")
+    loop = plant.closed_loop([0, -1], outputs="x")
+    assert plant.sys.state_labels == loop.state_labels == states
+    assert list(plant.measurement_labels) == loop.output_labels == ["x_cart_v", "cart_v"]
+    assert plant.performance_labels == ("cart_v",) and plant.C.tolist() == [[1, 0]]
+    assert copy.copy(plant).measurement_labels == plant.measurement_labels
 
 
 def test_html_escapes_labels():

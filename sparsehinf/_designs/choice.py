@@ -7,9 +7,9 @@ from sparsehinf._methods.direct.direct import DEFAULT_TOL, Direct, brief_stages
 from sparsehinf._methods.ilmi.classic import Classic, refuse_uncovered
 from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
 from sparsehinf._methods.method import Method
+from sparsehinf._problem.inputs import MAX_STATES
 
 MEMORY_LIMIT = 4e9
-MAX_STATES = 2000
 # Matrices of order n that one evaluation of the direct method holds.
 _DIRECT_MATRICES = 150
 # Refinement leaves the ℓ1 solution at once. It keeps at most that solution's γ.

@@ -255,9 +255,9 @@ def as_plant(plant: Any) -> Plant:
 def _as_limit(max_gain: Any, shape: tuple[int, int]) -> float | Array | None:
     if max_gain is None or (np.isscalar(max_gain) and max_gain == math.inf):
         return None
-    if inputs.as_array(max_gain, "max_gain").ndim == 0:
+    limit = inputs.as_array(max_gain, "max_gain", infinite=True)
+    if limit.ndim == 0:
         return inputs.as_number(max_gain, "max_gain", positive=True)
-    limit = inputs.as_matrix(max_gain, "max_gain", shape)
     if (limit < 0).any():
         raise ValueError("max_gain limits the size of each gain, so no entry may be negative.")
-    return limit
+    return inputs.for_each_gain(limit, "max_gain", shape)

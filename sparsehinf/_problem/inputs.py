@@ -15,6 +15,7 @@ Shape = tuple[int | None, int | None]
 Timebase = float | bool | None
 
 MAX_ENTRIES = 25_000_000  # 5,000 × 5,000, or 200 MB of floats
+MAX_STATES = 2000
 
 _GAIN_LAYOUT = "K has a row for each control and a column for each measurement"
 
@@ -33,8 +34,8 @@ def check_size(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def as_array(value: Any, name: str) -> Array:
-    """Return a fresh array of finite floats with at most two dimensions."""
+def as_array(value: Any, name: str, *, infinite: bool = False) -> Array:
+    """Return a fresh array of floats, finite unless `infinite`, with at most two dimensions."""
     if scipy.sparse.issparse(value):
         check_size(value.shape, name)
         value = value.toarray()
@@ -46,6 +47,7 @@ def as_array(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} is not rectangular: give every row the same length.") from None
+    check_size(array.shape, name)
     array = _numeric(array, name, value)
     if array.dtype.kind == "c":
         advice = "Complex entries are not supported; if they are round-off, pass the real part."
@@ -54,7 +56,11 @@ def as_array(value: Any, name: str) -> Array:
         array = np.array(array.real, dtype=float, order="C")
     if array.ndim > 2:
         raise ValueError(f"{name} must be a matrix, but has shape {array.shape}.")
-    _refuse(~np.isfinite(array), array, name, "Every entry must be finite (no NaN or infinity).")
+    if infinite:
+        _refuse(np.isnan(array), array, name, "Every entry must be a number or infinity.")
+    else:
+        advice = "Every entry must be finite (no NaN or infinity)."
+        _refuse(~np.isfinite(array), array, name, advice)
     return array
 
 
@@ -92,6 +98,7 @@ def as_matrix(value: Any, name: str, shape: Shape | None = None, because: str = 
     array = as_array(value, name)
     rows, columns = wanted = shape or (None, None)
     if array.ndim == 0 and array == 0 and rows is not None and columns is not None:
+        check_size((rows, columns), name)
         return read_only(np.zeros((rows, columns)))
     readings = {array.shape} if array.ndim == 2 else {(array.size, 1), (1, array.size)}
     fitting = [reading for reading in readings if _fits(reading, wanted)]
@@ -136,12 +143,30 @@ def as_pattern(value: Any, shape: tuple[int, int]) -> Array:
 
 
 def as_weights(value: Any, shape: tuple[int, int]) -> Array:
-    """Return the cost of each gain. A scalar applies to all of them; None means 1."""
+    """Return the cost of each gain. None means 1."""
     array = as_array(1.0 if value is None else value, "weights")
     _refuse(array < 0, array, "weights", "Weights must not be negative; 0 makes a gain free.")
-    if array.ndim == 0:
-        return read_only(np.full(shape, float(array)))
-    return as_matrix(array, "weights", shape, _GAIN_LAYOUT)
+    return for_each_gain(array, "weights", shape)
+
+
+def for_each_gain(array: Array, name: str, shape: tuple[int, int]) -> Array:
+    """Spread one value, or one for each control or for each measurement, over K."""
+    ncon, nmeas = shape
+    readings = {array.shape} if array.ndim == 2 else {(array.size, 1), (1, array.size)}
+    fitting = readings & {shape, (ncon, 1), (1, nmeas), (1, 1)}
+    if len(fitting) > 1 and (array != array[0]).any():
+        raise ValueError(
+            f"{name} is 1-D, and there are {ncon} controls and as many measurements. Pass "
+            f"np.reshape({name}, (-1, 1)) for one value to each control, or "
+            f"np.reshape({name}, (1, -1)) for one to each measurement."
+        )
+    if not fitting:
+        hint = f" It looks transposed; try {name}.T." if array.shape[::-1] == shape else ""
+        raise ValueError(
+            f"{name} has shape {array.shape} but must have shape {shape}, {(ncon, 1)} or "
+            f"{(1, nmeas)}: {_GAIN_LAYOUT}.{hint}"
+        )
+    return read_only(np.broadcast_to(array.reshape(fitting.pop()), shape).copy())
 
 
 def as_groups(value: Any, shape: tuple[int, int]) -> Array:
@@ -206,6 +231,10 @@ def as_timebase(dt: Any) -> Timebase:
     """Return python-control's `dt`: 0, True, a period or None."""
     if dt is None:
         return None
+    if isinstance(dt, np.ndarray) and dt.size == 1:
+        dt = dt.flat[0]
+    if isinstance(dt, np.floating):  # in single precision, 0.1 would not match another system's
+        dt = float(str(dt))
     if isinstance(dt, bool | np.bool_):
         return True if dt else 0
     try:

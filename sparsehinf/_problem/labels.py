@@ -4,8 +4,10 @@ import difflib
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 Labels = tuple[str, ...]
 
@@ -23,26 +25,33 @@ def abridged(items: Sequence[str], limit: int = 20) -> str:
     return ", ".join(items[:limit]) + rest
 
 
-def as_label(value: Any, name: str) -> str:
+def as_list(value: Any, name: str) -> list[Any]:
+    """Refuse what would be iterated by accident: a mapping drops its values, a set its order."""
+    is_accident = isinstance(value, Mapping | set | frozenset | str | bytes)
+    if is_accident or not np.iterable(value):
+        raise TypeError(f"{name} must be a list, not a {type(value).__name__}.")
+    return list(value)
+
+
+def as_label(value: Any, name: str, dots: bool = False) -> str:
     if not isinstance(value, str):
         raise TypeError(f"{name} must be text, but got {value!r:.40}.")
-    if not value or "." in value:
+    if not value or ("." in value and not dots):
         raise ValueError(
-            f"{name} cannot be {value!r}: python-control needs names that are not empty and "
-            "have no '.'."
+            f"{name} cannot be {value!r}: python-control needs names that are not empty and, "
+            "except for states, have no '.'."
         )
     return str(value)
 
 
-def as_labels(value: Any, name: str, default: Labels) -> Labels:
+def as_labels(value: Any, name: str, default: Labels, dots: bool = False) -> Labels:
     """Return as many labels as `default` has. One string names a whole vector: v[0], v[1], ..."""
     if value is None:
         return default
     if isinstance(value, str):
-        value = [value] if len(default) == 1 else numbered(as_label(value, name), len(default))
-    if not isinstance(value, Iterable) or isinstance(value, set | frozenset):
-        raise TypeError(f"{name} must be a list of labels, not {type(value).__name__}.")
-    labels = tuple(as_label(label, f"A label in {name}") for label in value)
+        base = as_label(value, name, dots)
+        value = [base] if len(default) == 1 else numbered(base, len(default))
+    labels = tuple(as_label(label, f"A label in {name}", dots) for label in as_list(value, name))
     if len(labels) != len(default):
         raise ValueError(f"{name} has {len(labels)} labels, but the plant has {len(default)}.")
     check_distinct(labels, name)
@@ -53,6 +62,15 @@ def check_distinct(labels: Iterable[str], where: str) -> None:
     repeated = [repr(label) for label, count in Counter(labels).items() if count > 1]
     if repeated:
         raise ValueError(f"{abridged(repeated)} occurs twice in {where}. Labels must be distinct.")
+
+
+def without_dots(labels: Labels) -> Labels:
+    """Turn names of states into names of signals, in which python-control allows no dot."""
+    result = list(labels)
+    for i, label in enumerate(labels):
+        if "." in label:
+            (result[i],) = kept_apart((label.replace(".", "_"),), result, "x")
+    return tuple(result)
 
 
 def kept_apart(labels: Labels, taken: Iterable[str], prefix: str) -> Labels:
@@ -75,9 +93,8 @@ def find(wanted: Any, name: str, *namespaces: Sequence[str]) -> list[int]:
     A signal is a label, the base name of a vector ("u" for u[0], u[1], ...), or an index into
     the first namespace. Earlier namespaces win.
     """
-    items = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    if isinstance(items, set | frozenset):
-        raise TypeError(f"{name} must be a list, not a set: its order fixes the layout of K.")
+    is_several = np.iterable(wanted) and not isinstance(wanted, str)
+    items = as_list(wanted, name) if is_several else [wanted]
     positions = [position for item in items for position in _find_one(item, name, namespaces)]
     if not positions:
         raise ValueError(f"{name} is empty. Name at least one signal.")

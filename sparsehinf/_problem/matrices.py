@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem.inputs import as_array, as_matrix, read_only
+from sparsehinf._problem.inputs import MAX_STATES, as_array, as_matrix, check_size, read_only
 
 LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
 
 _EPSILON = np.finfo(float).eps
-_ROUND_OFF = 1e3 * _EPSILON  # relative, for each row of a weight
 
 
 def as_system(
@@ -48,6 +48,7 @@ def as_system(
     else:
         check("Cy", None, "A")
     check("Dyd", "Cy", "G")
+    check_size((found["B"].shape[1], len(found["Cy"])), "The gain K")
     return System(**found, discrete=discrete)
 
 
@@ -79,45 +80,68 @@ def lq_matrices(
     from_A = f"{names['A']} has shape {A.shape}"
     B = as_matrix(values["B"], names["B"], (len(A), None), from_A)
     n, m = B.shape
-    Q = _weight_root(values["Q"], names["Q"], n, from_A)
-    R = _weight_root(values["R"], names["R"], m, f"{names['B']} has shape {B.shape}")
-    return {"C": np.vstack([Q, np.zeros((m, n))]), "D": np.vstack([np.zeros((n, m)), R])}
+    check_size((n + m, max(n, m)), "The matrix of z = [Q^½ x; R^½ u]")
+    # Both weights are judged by their shapes before either costs an eigenvalue problem.
+    Q = _as_weight(values["Q"], names["Q"], n, from_A)
+    R = _as_weight(values["R"], names["R"], m, f"{names['B']} has shape {B.shape}")
+    C, D = np.zeros((n + m, n)), np.zeros((n + m, m))
+    C[:n] = _weight_root(Q, names["Q"], _precision(values["Q"]))
+    D[n:] = _weight_root(R, names["R"], _precision(values["R"]))
+    return {"C": C, "D": D}
 
 
-def _weight_root(value: Any, name: str, size: int, because: str) -> Array:
-    """Return the square root of a weight given as a matrix, its diagonal or a multiple of I."""
+def _precision(value: Any) -> float:
+    """Return the relative round-off of the type in which a matrix came."""
+    dtype = (value if scipy.sparse.issparse(value) else np.asarray(value)).dtype
+    return float(max(np.finfo(dtype).eps, _EPSILON) if dtype.kind in "fc" else _EPSILON)
+
+
+def _as_weight(value: Any, name: str, size: int, because: str) -> Array:
+    """Return a weight given as a matrix, its diagonal or a multiple of I; 1-D if it is diagonal."""
     array = as_array(value, name)
     if array.ndim == 0 or array.shape == (size,):
-        array = np.eye(size) * array
+        return np.broadcast_to(array, size)
     weight = as_matrix(array, name, (size, size), because)
-    largest = np.abs(weight).max(initial=0.0)
-    if largest == 0:
-        return weight
-    weight = weight / largest
-    if np.abs(weight - weight.T).max() > np.sqrt(_EPSILON):
+    if np.count_nonzero(weight) == np.count_nonzero(weight.diagonal()):
+        return weight.diagonal()
+    if size > MAX_STATES:
+        raise ValueError(
+            f"{name} has {size} rows, beyond the limit of {MAX_STATES} for a weight that is not "
+            "diagonal, and for the states of any design. Reduce the model first."
+        )
+    return weight
+
+
+def _weight_root(weight: Array, name: str, epsilon: float) -> Array:
+    largest = np.abs(weight).max(initial=0.0) or 1.0
+    weight, is_diagonal = weight / largest, weight.ndim == 1
+    if np.abs(weight - weight.T).max(initial=0.0) > np.sqrt(epsilon):
         raise ValueError(f"{name} must be symmetric. If that is meant, pass ({name} + {name}.T)/2.")
     weight = (weight + weight.T) / 2
-    least = np.linalg.eigvalsh(weight)[0]
-    if least < -size * _ROUND_OFF:
+    least = (weight if is_diagonal else np.linalg.eigvalsh(weight)).min(initial=0.0)
+    # Each row may be off by the round-off of the data, or of a long computation in doubles.
+    slack = len(weight) * max(4 * epsilon, 1e3 * _EPSILON)
+    if least < -slack:
         raise ValueError(
             f"{name} must be positive semidefinite, but has the eigenvalue {least * largest:.6g}. "
             "An indefinite or negative weight has no real square root."
         )
-    return np.sqrt(largest) * _square_root(weight)
+    if is_diagonal:
+        return np.diag(np.sqrt(largest) * np.sqrt(np.maximum(weight, 0)))
+    return np.sqrt(largest) * _square_root(weight, slack, epsilon)
 
 
-def _square_root(weight: Array) -> Array:
-    lengths = np.sqrt(np.maximum(np.diag(weight), 0))
-    if np.array_equal(weight, np.diag(np.diag(weight))):
-        return np.diag(lengths)
+def _square_root(weight: Array, slack: float, epsilon: float) -> Array:
     # A unit diagonal keeps small weights accurate beside large ones, unless they are round-off.
+    size, lengths = len(weight), np.sqrt(np.maximum(np.diag(weight), 0))
     lengths[lengths == 0] = 1
     eigenvalues, vectors = np.linalg.eigh(weight / lengths / lengths[:, None])
-    if eigenvalues[0] < -len(weight) * _ROUND_OFF:
-        lengths = np.ones(len(weight))
+    if eigenvalues[0] < -slack:
+        lengths = np.ones(size)
         eigenvalues, vectors = np.linalg.eigh(weight)
     # The root of a round-off eigenvalue would show z a mode that the weight leaves out.
-    eigenvalues[eigenvalues < len(weight) * _EPSILON * eigenvalues[-1]] = 0
+    noise = max(size * _EPSILON * eigenvalues[-1], np.sqrt(size) * epsilon)
+    eigenvalues[eigenvalues < noise] = 0
     factor = (vectors * np.sqrt(eigenvalues)).T * lengths
     left, _, right = np.linalg.svd(factor)
     return (left @ right).T @ factor  # the symmetric factor of the polar decomposition

@@ -1,14 +1,15 @@
 """Split a python-control system into the arguments of `Plant.from_matrices`."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import control
 import numpy as np
 
 from sparsehinf._numerics.realization import has_spare_unstable_mode, minimal
-from sparsehinf._numerics.system import Loop
-from sparsehinf._problem.inputs import as_count, as_loop
+from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._problem.inputs import as_array, as_count, as_loop
 from sparsehinf._problem.labels import check_distinct, find, numbered
 from sparsehinf._problem.matrices import refuse_feedthrough
 
@@ -60,6 +61,8 @@ def by_label(
         raise ValueError("sys is a static gain. A plant needs at least one state.")
     inputs, outputs = sys.input_labels, sys.output_labels
     states = [] if is_transfer else sys.state_labels
+    if not is_transfer and len(states) != sys.nstates:  # python-control merges repeated names
+        states = list(numbered("x", sys.nstates))
     u = find(controls, "controls", inputs)
     d = _chosen_or_rest(disturbances, "disturbances", u, inputs)
     check_distinct([inputs[i] for i in d + u], "the disturbances and controls")
@@ -69,7 +72,10 @@ def by_label(
         y = list(range(len(outputs), len(outputs) + len(states)))
     else:
         y = find(measurements, "measurements", *readable)
-    z = _chosen_or_rest(performance, "performance", y, *readable)
+    if isinstance(performance, Mapping):
+        z, weights = _weighted(performance, *readable)
+    else:
+        z, weights = _chosen_or_rest(performance, "performance", y, *readable), np.ones(1)
     names = [name for namespace in readable for name in namespace]
     # The rows of C and D follow `names`: the outputs, then the states, then the inputs.
     n, m = loop.G.shape
@@ -80,9 +86,9 @@ def by_label(
         "A": loop.A,
         "B": loop.G[:, u],
         "G": loop.G[:, d],
-        "C": C[z],
-        "D": D[np.ix_(z, u)],
-        "H": D[np.ix_(z, d)],
+        "C": weights[:, None] * C[z],
+        "D": weights[:, None] * D[np.ix_(z, u)],
+        "H": weights[:, None] * D[np.ix_(z, d)],
         "Cy": C[y],
         "Dyd": D[np.ix_(y, d)],
         "dt": sys.dt,
@@ -104,6 +110,25 @@ def _realization(sys: control.TransferFunction) -> Loop:
             "realisation. Pass the model as a control.StateSpace."
         )
     return loop
+
+
+def _weighted(performance: Mapping[Any, Any], *namespaces: list[str]) -> tuple[list[int], Array]:
+    """Return the positions of the signals, and the factor on each."""
+    positions, factors = find(list(performance), "performance", *namespaces), []
+    for signal, weight in performance.items():
+        name, count = f"performance[{signal!r}]", len(find(signal, "performance", *namespaces))
+        if isinstance(weight, control.InputOutputSystem):
+            raise TypeError(
+                f"{name} must be a number, not a system. Join a weighting filter to sys with "
+                "control.interconnect, and name its output."
+            )
+        factor = as_array(weight, name)
+        if factor.size != 1 and factor.squeeze().shape != (count,):
+            raise ValueError(
+                f"{name} has shape {factor.shape}. Give one number, or a list of {count}."
+            )
+        factors.append(np.broadcast_to(factor.ravel(), count))
+    return positions, np.concatenate(factors)
 
 
 def _chosen_or_rest(wanted: Any, name: str, taken: list[int], *namespaces: list[str]) -> list[int]:

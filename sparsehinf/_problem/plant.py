@@ -54,7 +54,7 @@ class Plant:
     ----------
     dt : float, True or None
         0 for continuous time, the sampling period, or True for discrete time with no stated
-        period. None (unspecified) is designed as continuous time.
+        period. None (unspecified) is continuous time, and gives systems with ``dt=0``.
     name : str
     state_labels, control_labels, measurement_labels : tuple of str
     disturbance_labels, performance_labels : tuple of str
@@ -88,7 +88,7 @@ class Plant:
         *,
         controls: Names,
         disturbances: Names = None,
-        performance: Names = None,
+        performance: Names | Mapping[str, Any] = None,
         measurements: Names = None,
     ) -> Self:
         """Build a plant by naming the signals of a system.
@@ -103,8 +103,9 @@ class Plant:
             The inputs that the controller drives, in the order of the rows of K.
         disturbances : str or list of str, optional
             The default is every other input.
-        performance : str or list of str, optional
-            Outputs, states or inputs. The default is every output that is not measured.
+        performance : str, list of str or dict, optional
+            Outputs, states or inputs. The default is every output that is not measured. A dict
+            gives each its weight: ``{"x": 10, "u": 0.1}`` makes z = [10 x; 0.1 u].
         measurements : str or list of str, optional
             Outputs, states or disturbances, in the order of the columns of K. The default is y = x.
 
@@ -219,7 +220,7 @@ class Plant:
 
         The matrices lie at the top level or in one struct, in either letter case, named
         A/B/G/C/D/H/Cy/Dyd, A/B1/B2/C1/C2/D11/D12/D21, as in COMPleib, or A/B/Q/R. A variable
-        `dt` or `Ts` gives the time base.
+        such as `dt`, `Ts` or `tsam` gives the time base.
 
         A file that is damaged, too large or ambiguous raises a ValueError that lists what it holds,
         and one that cannot be opened raises OSError.
@@ -260,19 +261,21 @@ class Plant:
         )
 
         def named(role: str, default: Labels) -> Labels:
-            return labels.as_labels(arguments.get(role), role, default)
+            dots = role in ("states", "measurements", "performance")
+            return labels.as_labels(arguments.get(role), role, default, dots)
 
         x = named("states", labels.numbered("x", self.nstates))
         u = named("controls", labels.numbered("u", self.ncon))
         d = named("disturbances", labels.numbered("d", self.ndist))
         y = named("measurements", x if self.is_state_feedback else labels.numbered("y", self.nmeas))
+        z = named("performance", labels.numbered("z", self.nperf))
         labels.check_distinct(d + u, "the disturbances and controls")
         vars(self).update(
             state_labels=x,
             control_labels=u,
             disturbance_labels=d,
-            measurement_labels=labels.kept_apart(y, d + u, "y"),
-            performance_labels=named("performance", labels.numbered("z", self.nperf)),
+            measurement_labels=labels.kept_apart(labels.without_dots(y), d + u, "y"),
+            performance_labels=labels.without_dots(z),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -344,13 +347,14 @@ class Plant:
         """
         K = as_gain(K, "K", self._system.gain_shape)
         loop = self._system.close(K)
+        states = labels.without_dots(self.state_labels)
         signals = {
             "z": (loop.C, loop.H, self.performance_labels),
             "u": (K @ self.Cy, K @ self.Dyd, self.control_labels),
-            "x": (np.eye(self.nstates), np.zeros_like(self.G), self.state_labels),
+            "x": (np.eye(self.nstates), np.zeros_like(self.G), states),
             "y": (self.Cy, self.Dyd, self.measurement_labels),
         }
-        is_several = np.iterable(outputs) and not isinstance(outputs, str)
+        is_several = np.iterable(outputs) and not isinstance(outputs, str | Mapping)
         chosen = list(outputs) if is_several else [outputs]
         if not chosen or any(letter not in list(signals) for letter in chosen):
             raise ValueError(
@@ -368,7 +372,7 @@ class Plant:
     ) -> control.StateSpace:
         return control.StateSpace(
             *(matrix.copy() for matrix in matrices),
-            self.dt,
+            self.dt or 0,  # python-control would simulate dt=None as discrete
             inputs=list(inputs),
             outputs=list(outputs),
             states=list(self.state_labels),

@@ -8,12 +8,15 @@ import pytest
 from matplotlib.patches import FancyArrowPatch
 from result_cases import AWKWARD, awkward, chain, measured, sweep
 
-from sparsehinf import examples
+from sparsehinf import examples, patterns
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._plots.subsystems import from_plant
 from sparsehinf._problem.plant import Plant
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning",
+    "ignore::DeprecationWarning:matplotlib",  # its older versions, of their own use of pyparsing
+)
 PLOTS = ["plot_pattern", "plot_graph", "plot_history", "plot_sigma", "plot", "plot_front"]
 
 
@@ -124,6 +127,44 @@ def test_arrows_run_from_the_measurement_to_the_control():
     assert merged.get_title().startswith("0 links between 2")
     split = result.plot_graph(blocks=([1, 2], [3, 3])).axes[0, 0]
     assert split.get_title().startswith("1 link between 2")
+
+
+def title(K, **settings):
+    """Draw a gain on a plant in which the first control acts most strongly on everything."""
+    m, n = np.shape(K)
+    plant = Plant.from_matrices(-np.eye(n), np.ones((n, m)), np.ones(n), np.ones(n))
+    result = measured(plant, -0.1 * np.array(K), **settings)
+    return result.plot_graph().axes[0, 0].get_title()
+
+
+@pytest.mark.parametrize("directed", [True, False])
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ([0, 1, 2], [0, 0, 1, 1, 2, 2]),
+        ([2, 0, 1, 0], [1, 2, 0, 1]),
+        ([1, 2], [0, 1, 1, 2]),  # a leader with no control
+        ([1, 2], [0, 1]),
+        ([0, 1], [0, 1, 2]),
+        ([7, 30, 4], [4, 7, 30, 30]),
+    ],
+)
+def test_the_graph_follows_the_designs_groups(rows, columns, directed):
+    owners = {"control_owners": rows, "measurement_owners": columns}
+    groups, local = patterns.links(**owners, directed=directed), patterns.block_diagonal(**owners)
+    assert title(local, groups=groups).startswith("0 links between 3 ")
+    links = len(np.unique(groups[~local]))
+    assert title(np.ones(local.shape), groups=groups).startswith(f"{links} links between 3 ")
+
+
+def test_the_graph_follows_other_blocks_too():
+    local = patterns.block_diagonal([1, 2], [2, 1])
+    assert title(local, pattern=local).startswith("0 links between 2 ")
+    groups = 10 * patterns.links([1, 2], [2, 1]) + 10
+    assert title(local, groups=groups).startswith("0 links between 2 ")
+    assert title(local, groups="rows") == title(local, groups="columns") == title(local)
+    with pytest.raises(TypeError, match="names must be a list"):
+        chain().plot_graph(names={0: "a", 1: "b", 2: "c"})
 
 
 def test_default_subsystems():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from result_cases import AWKWARD, awkward, chain, measured, sweep
 
+from sparsehinf import patterns
 from sparsehinf._designs.history import History
 from sparsehinf._designs.result import Status
 from sparsehinf._designs.tradeoff_result import TradeoffResult
@@ -70,7 +71,7 @@ def test_history_is_a_sequence_with_columns():
     assert history.iteration.tolist() == [0, 1, 2, 3, 4]
     assert history.gamma[0] == math.inf and np.isnan(history.step_P).all()
     assert history[3:].phase.tolist() == ["prune", "polish"]
-    assert repr(history) == "<History of 5 records: start, direct ×2, prune, polish>"
+    assert repr(history) == "<History of 5 records: start, direct x2, prune, polish>"
     assert len(str(history).splitlines()) == 6
     assert History().gamma.shape == (0,)
 
@@ -247,3 +248,29 @@ def test_a_tradeoff_says_when_no_point_qualifies():
         trade.best(1)
     with pytest.raises(ValueError, match="1 lam and 2 results"):
         TradeoffResult([1], trade.results)
+
+
+def test_what_costs_nothing_is_no_link():
+    owners = {"measurement_owners": [0, 1, 2] * 2}
+    remote = ~patterns.block_diagonal(**owners)
+    trade = points((3, 18), (4, 6), (5, 1), groups=patterns.links(**owners), weights=remote)
+    assert trade.link_counts.tolist() == [6, 2, 0]
+    assert trade.best(links=2) is trade[1] and trade.best(links=0) is trade[2]
+    assert "9 of 9 (3 of weight 0)" in str(trade[0]) and "6 to 0 links" in repr(trade)
+    assert points((3, 18), (4, 6), weights=remote).link_counts.tolist() == [12, 4]
+
+
+def test_an_unspecified_time_base_simulates_as_designed():
+    result = measured(Plant.from_matrices(1, 1, 1, 1, dt=None), -3)
+    time = np.linspace(0, 2, 21)
+    for loop in result.closed_loop(), result.plant.sys.lft(result.controller()):
+        step = control.forced_response(loop, time, 1).outputs
+        np.testing.assert_allclose(step, (1 - np.exp(-2 * time)) / 2, atol=1e-9)
+    assert result.controller().dt == 0
+
+
+def test_everything_prints_on_an_ascii_console():
+    result = chain()
+    parts = result.plant, result.history, result.history[0], result.links(), result.settings
+    for shown in (result, *parts, result.verify(), result.worst_case(), points((3, 8))):
+        assert f"{shown} {shown!r}".isascii()

@@ -116,7 +116,7 @@ class History(Sequence[Record]):
 
     def __repr__(self) -> str:
         runs = [(phase, len(list(run))) for phase, run in itertools.groupby(self.phase)]
-        phases = abridged([f"{phase} ×{n}" if n > 1 else str(phase) for phase, n in runs], 8)
+        phases = abridged([f"{phase} x{n}" if n > 1 else str(phase) for phase, n in runs], 8)
         return f"<History of {counted(len(self), 'record')}{': ' if phases else ''}{phases}>"
 
     def __str__(self) -> str:

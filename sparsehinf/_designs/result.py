@@ -19,12 +19,13 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
 from sparsehinf._designs.worst_case import WorstCase, worst_case
 from sparsehinf._numerics.system import Array
+from sparsehinf._plots import subsystems
 from sparsehinf._plots.graph import plot_graph
 from sparsehinf._plots.history import plot_history
 from sparsehinf._plots.pattern import plot_pattern
 from sparsehinf._plots.sigma import plot_sigma
 from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
-from sparsehinf._problem.inputs import as_gain, as_groups, as_matrix
+from sparsehinf._problem.inputs import as_gain, as_groups, as_matrix, as_weights
 from sparsehinf._problem.labels import counted
 from sparsehinf._problem.plant import Plant
 
@@ -134,6 +135,16 @@ class Result(Rebuilt):
         groups = self.settings.get("groups")
         return None if groups is None else as_groups(groups, self.K.shape)
 
+    @property
+    def _link_count(self) -> int:
+        """The number of groups kept, or else of nonzeros, without those that cost nothing."""
+        groups = as_groups(self.settings.get("groups"), self.K.shape)
+        charged = as_weights(self.settings.get("weights"), self.K.shape) > 0
+        for name in ("pattern", "max_gain"):  # the weight of a gain held at zero counts for nothing
+            if self.settings.get(name) is not None:
+                charged &= np.asarray(self.settings[name]) > 0
+        return len(np.intersect1d(groups[self.pattern], groups[charged]))
+
     def verify(self) -> Verification:
         """Check every promise again, from the plant and K.
 
@@ -160,7 +171,7 @@ class Result(Rebuilt):
         """
         plant, name = self.plant, f"{self.plant.name}_controller"
         y, u = list(plant.measurement_labels), list(plant.control_labels)
-        return control.ss([], [], [], self.K.copy(), plant.dt, inputs=y, outputs=u, name=name)
+        return control.ss([], [], [], self.K.copy(), plant.dt or 0, inputs=y, outputs=u, name=name)
 
     def links(self) -> Links:
         """Return a named tuple (control, measurement, gain) for each nonzero of K, row by row."""
@@ -222,8 +233,9 @@ class Result(Rebuilt):
     ) -> control.ControlPlot:
         """Draw an arrow from each subsystem to those whose controls read its measurements.
 
-        By default each control is a subsystem, and a measurement belongs to the control that acts
-        on it soonest and most strongly.
+        By default the subsystems are those of the design's groups, as from `patterns.links`, or
+        of its block-diagonal pattern. Failing that, each control is a subsystem, and a measurement
+        belongs to the control that acts on it soonest and most strongly.
 
         Parameters
         ----------
@@ -237,7 +249,9 @@ class Result(Rebuilt):
             A row (x, y) for each subsystem. The default is a circle.
         ax : matplotlib.axes.Axes, optional
         """
-        return plot_graph(self.plant, self.K, self.gamma, blocks, owners, names, positions, ax)
+        design = self._groups, self.settings.get("pattern")
+        layout = subsystems.layout(self.plant, blocks, owners, *design)
+        return plot_graph(self.K, self.gamma, layout, names, positions, ax)
 
     def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
@@ -278,7 +292,8 @@ class Result(Rebuilt):
         rows.append(("nonzeros", f"{self.nnz} of {self.K.size}"))
         if (groups := self._groups) is not None:
             kept = len(self.kept_groups or ())
-            rows.append(("groups kept", f"{kept} of {len(np.unique(groups))}"))
+            free = f" ({kept - self._link_count} of weight 0)" if kept > self._link_count else ""
+            rows.append(("groups kept", f"{kept} of {len(np.unique(groups))}{free}"))
         steps = f", {counted(len(self.history) - 1, 'step')}" if len(self.history) > 1 else ""
         return [
             *rows,

@@ -22,7 +22,8 @@ from sparsehinf._problem.labels import counted
 class TradeoffResult(Rebuilt, Sequence[Result]):
     """An immutable sequence of results, one for each sparsity weight λ.
 
-    A *link* is a nonzero of K or, in a design with groups, a group that is kept.
+    A *link* is a nonzero of K or, in a design with groups, a group that is kept. Those of weight 0
+    are free, and do not count.
 
     Attributes
     ----------
@@ -60,8 +61,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
     @property
     def link_counts(self) -> Array:
-        """The number of links of each point, which is `nnz` or the number of groups kept."""
-        return frozen_copy([_link_count(result) for result in self], int)
+        """The number of links of each point: nonzeros or groups kept, if they have a weight."""
+        return frozen_copy([result._link_count for result in self], int)
 
     @property
     def dominated(self) -> Array:
@@ -72,11 +73,15 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
     @property
     def _link_noun(self) -> str:
-        return "nonzero" if self.results[0].kept_groups is None else "group"
+        if self.results[0].kept_groups is None:
+            noun, kept = "nonzero", self.nnz.tolist()
+        else:
+            noun, kept = "group", [len(result.kept_groups or ()) for result in self]
+        return noun if kept == self.link_counts.tolist() else "link"
 
     @property
     def _link_axis(self) -> str:
-        return "nonzeros" if self.results[0].kept_groups is None else "groups kept"
+        return "groups kept" if self._link_noun == "group" else f"{self._link_noun}s"
 
     def sparsest(self, gamma: float) -> Result:
         """Return the point with the fewest links among those with an H∞ norm of at most `gamma`.
@@ -85,7 +90,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         """
         gamma = as_number(gamma, "gamma")
         if qualified := [result for result in self if result.gamma <= gamma]:
-            return min(qualified, key=lambda result: (_link_count(result), result.gamma))
+            return min(qualified, key=lambda result: (result._link_count, result.gamma))
         floor = self.results[0].lower_bound
         advice = "Sweep smaller lams, or use BoundedGamma."
         if gamma < floor:
@@ -100,8 +105,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         Ties go to the fewer links. If no point qualifies, this raises ValueError.
         """
         links = as_count(links, "links")
-        if qualified := [result for result in self if _link_count(result) <= links]:
-            return min(qualified, key=lambda result: (result.gamma, _link_count(result)))
+        if qualified := [result for result in self if result._link_count <= links]:
+            return min(qualified, key=lambda result: (result.gamma, result._link_count))
         raise ValueError(
             f"No point has at most {counted(links, self._link_noun)}: the sparsest has "
             f"{self.link_counts.min()}. Sweep larger lams."
@@ -167,11 +172,6 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def _repr_html_(self) -> str:
         header, *rows = self._table()
         return display.html_table(self._title(), display.shortened(rows), header)
-
-
-def _link_count(result: Result) -> int:
-    kept = result.kept_groups
-    return result.nnz if kept is None else len(kept)
 
 
 def _status(result: Result, dominated: bool) -> str:

@@ -14,30 +14,21 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._plots import canvas, subsystems
+from sparsehinf._plots import canvas
+from sparsehinf._plots.subsystems import Layout
 from sparsehinf._problem.inputs import as_matrix
-from sparsehinf._problem.labels import counted
-from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.labels import as_list, counted
 
 _MOST_NAMES = 40
 _MOST_ARROWS = 400
 
 
 def plot_graph(
-    plant: Plant,
-    K: Array,
-    gamma: float,
-    blocks: Any,
-    owners: Any,
-    names: Any,
-    positions: Any,
-    ax: Any,
+    K: Array, gamma: float, layout: Layout, names: Any, positions: Any, ax: Any
 ) -> control.ControlPlot:
-    default_names, rows, columns = _nodes(plant, blocks, owners)
-    count = len(default_names)
-    if names is None:
-        names = default_names
-    elif isinstance(names, str) or len(names) != count:
+    rows, columns, count = layout.rows, layout.columns, len(layout.names)
+    names = layout.names if names is None else as_list(names, "names")
+    if len(names) != count:
         raise ValueError(f"names must list one name for each of the {count} subsystems.")
     on_circle = positions is None
     points = _circle(count) if on_circle else as_matrix(positions, "positions", (count, 2))
@@ -59,27 +50,11 @@ def plot_graph(
         axes.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35))
     axes.set_aspect("equal", adjustable="box" if on_circle else "datalim")
     axes.set_axis_off()
-    links = counted(int(np.count_nonzero(sizes)), "link")
+    links = counted(int((sizes > 0).sum()) if layout.directed else len(_pairs(sizes)), "link")
     axes.set_title(f"{links} between {counted(count, 'subsystem')}, γ = {gamma:.5g}")
     below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
     legend = axes.legend(handles=lines, ncols=2, markerscale=9 / diameter, **below)
     return canvas.finished([axes], [lines], legend)
-
-
-def _nodes(plant: Plant, blocks: Any, owners: Any) -> tuple[list[Any], Array, Array]:
-    """Return the subsystems' names, and the place among them of each control and measurement."""
-    if blocks is None and owners is None:
-        rows, columns = subsystems.from_plant(plant._system)
-        lone = [plant.measurement_labels[j] for j in np.flatnonzero(columns >= plant.ncon)]
-        return [*plant.control_labels, *lone], rows, columns
-    if owners is None:
-        rows, columns = subsystems.from_blocks(blocks, plant._system.gain_shape)
-    elif blocks is None:
-        rows, columns = subsystems.from_owners(owners, plant._system.gain_shape)
-    else:
-        raise ValueError("Give blocks or owners, not both.")
-    ids = np.union1d(rows, columns)
-    return list(ids), np.searchsorted(ids, rows), np.searchsorted(ids, columns)
 
 
 def _figure_size(points: Array) -> tuple[float, float]:

@@ -1,14 +1,92 @@
 """Which subsystem each control and each measurement belongs to."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.inputs import as_integers
+from sparsehinf._problem.plant import Plant
 
 Owners = tuple[Array, Array]
 _SIGNALS = ("controls", "measurements")
+
+
+class Layout(NamedTuple):
+    """The subsystems' names, and the place among them of each control and measurement."""
+
+    names: list[str]
+    rows: Array
+    columns: Array
+    directed: bool = True  # whether the two directions between a pair count as two links
+
+
+def layout(
+    plant: Plant, blocks: Any, owners: Any, groups: Array | None, pattern: Array | None
+) -> Layout:
+    """Take the caller's subsystems, or else the design's, and guess only as a last resort."""
+    shape = plant._system.gain_shape
+    if blocks is not None and owners is not None:
+        raise ValueError("Give blocks or owners, not both.")
+    if blocks is not None or owners is not None:
+        given = from_blocks(blocks, shape) if owners is None else from_owners(owners, shape)
+        return _numbered(*given)
+    linked = None if groups is None else from_groups(groups)
+    found = _numbered(*(linked or from_pattern(pattern) or from_plant(plant._system)))
+    controls, measurements = np.array(plant.control_labels), np.array(plant.measurement_labels)
+    names = [
+        ", ".join(controls[found.rows == i]) or ", ".join(measurements[found.columns == i])
+        for i in range(len(found.names))
+    ]
+    if groups is None or linked is None:
+        return found._replace(names=names)
+    pairs = found.rows[:, None] * len(names) + found.columns
+    return found._replace(names=names, directed=len(np.unique(groups)) == len(np.unique(pairs)))
+
+
+def _numbered(rows: Array, columns: Array) -> Layout:
+    ids = np.union1d(rows, columns)
+    return Layout(list(map(str, ids)), np.searchsorted(ids, rows), np.searchsorted(ids, columns))
+
+
+def from_groups(groups: Array) -> Owners | None:
+    """Return the subsystems whose links these groups are, if there are any."""
+    if any(np.array_equal(groups, index) for index in np.indices(groups.shape)):
+        return None  # actuators or sensors
+    # `patterns.links` numbers a link i·N + j, which also places subsystems that lack a signal.
+    for count in sorted({math.isqrt(abs(groups.max())) + 1, *range(1, sum(groups.shape) + 2)}):
+        across, down = (ids // count + ids % count for ids in (groups[0], groups[:, 0]))  # i + j
+        for first in divmod(groups[0, 0], count):
+            rows, columns = down - (across[0] - first), across - first
+            owners = np.concatenate([rows, columns])
+            if owners.min() >= 0 and owners.max() == count - 1:
+                forward = rows[:, None] * count + columns
+                either = np.minimum(forward, columns * count + rows[:, None])
+                if (groups == forward).all() or (groups == either).all():
+                    return rows, columns
+    # Any other square grid of blocks has its subsystems in order of appearance.
+    rows, columns = _kinds(groups), _kinds(groups.T)
+    count = rows.max() + 1
+    is_grid = 1 < count == columns.max() + 1 and len(np.unique(groups)) > count
+    return (rows, columns) if is_grid else None
+
+
+def from_pattern(pattern: Array | None) -> Owners | None:
+    """Return the blocks of a decentralised pattern, in any order of rows and columns."""
+    if pattern is None:
+        return None
+    free = np.asarray(pattern, bool)
+    rows = _kinds(free)
+    columns = rows[free.argmax(axis=0)]
+    is_blocks = free.any(axis=1).all() and (free == (rows[:, None] == columns)).all()
+    return (rows, columns) if is_blocks and rows.any() else None
+
+
+def _kinds(matrix: Array) -> Array:
+    """Number the distinct rows in order of appearance."""
+    seen: dict[bytes, int] = {}
+    return np.array([seen.setdefault(row.tobytes(), len(seen)) for row in matrix])
 
 
 def _pair(value: Any, name: str) -> list[Array]:

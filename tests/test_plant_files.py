@@ -115,6 +115,75 @@ def test_time_base(write, stored, dt):
     assert found == dt and type(found) is type(dt)
 
 
+SAMPLED = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "Q": 1, "R": 1}
+
+
+@pytest.mark.parametrize(
+    ("extras", "dt"),
+    [
+        ({"tsam": 0.1}, 0.1),
+        ({"T_sample": 0.1, "fs": 10}, 0.1),
+        ({"samplingInterval": 0.1, "is_discrete": True}, 0.1),
+        ({"discrete": 1}, True),
+        ({"discrete": True, "dt": None}, True),
+        ({"isct": False}, True),
+        ({"discrete": False, "T": 10}, 0),
+        ({"Ts": 0, "fs": 10}, 0),
+        ({"domain": "continuous", "n_samples": 100}, 0),
+        ({"A": -np.eye(2), "T": 300}, 0),
+    ],
+)
+def test_periods_and_flags_are_read(write, extras, dt):
+    assert repr(Plant.from_file(write(SAMPLED | extras)).dt) == repr(dt)
+
+
+@pytest.mark.parametrize(
+    "extras",
+    [
+        *(
+            {name: 0.1}
+            for name in ("Fs", "sample_rate", "timestep", "Ts_ctrl", "ctrlTs", "T", "Td")
+        ),
+        {"Ts": 0, "discrete": True},
+        {"Ts": 0.1, "continuous": True},
+        {"discrete": True, "fs": 10},
+        {"discrete": "yes"},
+        {"domain": "z"},
+        {"kind": "Discrete-time model"},
+        {"sampling": {"time": 0.1}},
+        {"params": {"a": 2, "Ts": 0.1}},
+    ],
+    ids=str,
+)
+def test_a_hint_of_sampling_is_never_passed_over(write, extras):
+    path = write(SAMPLED | extras)
+    with pytest.raises(ValueError, match=f"{list(extras)[-1]}.*Pass dt=0"):
+        Plant.from_file(path)
+    assert Plant.from_file(path, dt=0.1).dt == 0.1
+
+
+@pytest.mark.parametrize("name", ["v4.mat", "v7.mat", "plant.npz"])
+def test_text_that_says_discrete_in_any_format(write, name):
+    with pytest.raises(ValueError, match=r"kind \(the text 'discrete'\) may give"):
+        Plant.from_file(write(SAMPLED | {"kind": "discrete"}, name))
+
+
+def test_a_sampled_matrix_without_a_period(write):
+    path = write({"Ad": 0.9, "B": 1, "Q": 1, "R": 1})
+    with pytest.raises(ValueError, match="Ad looks sampled"):
+        Plant.from_file(path, A="Ad")
+    assert Plant.from_file(path, A="Ad", dt=True).dt is True
+
+
+@pytest.mark.parametrize(
+    "params", [{"a": 1, "b": 2, "c": 3}, {"A": 0.5}, {"a": [1, 2]}, {"a": "x"}]
+)
+def test_a_constant_named_a_is_no_second_plant(write, params):
+    assert is_the_plant(Plant.from_file(write(PAPER | {"params": params})))
+    assert is_the_plant(Plant.from_file(write({"sys": PAPER, "a": 2, "params": params})))
+    assert Plant.from_file(write(SAMPLED | {"A": -3, "B": 1, "params": params})).A == -3
+
+
 @pytest.mark.parametrize(
     ("variables", "message", "remedy"),
     [
@@ -293,6 +362,12 @@ MASK = [[1, 0, 1], [0, 1, 0]]
         ("m.csv", '\ufeffsep=;\n"TRUE";FALSE;1,0\n0;1;0;\n'),
         ("m.txt", "# mask\n 1.0e+00  0 1\n\n0 1 0 % last\n"),
         ("m.tsv", "1\t0\t1\n0\t1\t0"),
+        ("m.txt", "1 0 1;\n0 1 0;"),
+        ("m.txt", "\t1 0 1\t\n\t0 1 0\t"),
+        ("m.csv", "1,0,1;\n0,1,0\t\n"),
+        ("m.txt", "1 0 1; 0 1 0"),
+        ("m.txt", "mask = [1, 0, 1; % first\n  0, 1, 0];"),
+        ("m.txt", "[[1, 0, 1], [0, 1, 0]]"),
         ("m.json", "[[true, false, true], [false, true, false]]"),
         ("m.json", as_json(LQ | {"K_mask": MASK})),
     ],

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from sparsehinf._numerics.system import Array
@@ -29,7 +30,7 @@ def read_pattern(
     else:
         contents = read_contents(file)
         name = contents.find(variable) if variable else _only_pattern(contents)
-        value = contents.variables[name]
+        value = contents.matrix(name)
         if isinstance(value, str):
             raise contents.error(f"{contents.describe(name)} is not a usable pattern.")
     try:
@@ -53,14 +54,21 @@ def _only_pattern(contents: Contents) -> str:
     return names[0]
 
 
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield the text of each row, with the number of its line."""
+    lines = [_COMMENT.split(line)[0] for line in text.splitlines()]
+    # In a matrix typed as code, and only there, a semicolon parts rows and not entries.
+    is_code = any("[" in line or re.search(r"\d +\d *;", line) for line in lines)
+    for number, line in enumerate(lines, start=1):
+        for row in re.split(r"^\s*\w+\s*=\s*\[|[][;]", line) if is_code else [line]:
+            if row.strip(",;\t\"' \x1a") and not row.strip('" ').lower().startswith("sep="):
+                yield number, row.rstrip(",;\t \x1a")
+
+
 def _read_table(path: Path) -> list[list[float]]:
     rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path).splitlines(), start=1):
-        line = _COMMENT.split(line)[0].strip(" \x1a")
-        if not line.strip(",;\t\"' ") or line.strip('"').lower().startswith("sep="):
-            continue
-        separator = next((mark for mark in ";\t," if mark in line), None)
-        cells = line.rstrip(",;\t ").split(separator)
+    for number, line in _lines(read_text(path)):
+        cells = line.split(next((mark for mark in ";\t," if mark in line.lstrip()), None))
         rows.append([_entry(cell, path, number) for cell in cells])
         if len(rows[-1]) != len(rows[0]):
             raise ValueError(

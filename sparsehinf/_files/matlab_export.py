@@ -2,6 +2,9 @@
 
 import io
 import re
+import struct
+import sys
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,6 +17,13 @@ from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.matrices import LETTERS
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.reading.contents import read_contents
+from sparsehinf._problem.reading.matlab_reader import (
+    CHAR,
+    COMPRESSED,
+    HEADER_BYTES,
+    MATRIX,
+    elements,
+)
 
 Named = Mapping[str, Any]
 Point = tuple[Named, Named, Named]  # a result's values, its settings and its history's columns
@@ -24,6 +34,7 @@ _README = (
     "lft and hinfsyn; lqr uses u = -K x. gamma is the H-infinity norm from d to z. Ts is 0 in "
     f"continuous time and -1 for an unspecified period. {_ARCHIVE} is for sparsehinf.load."
 )
+_WIDE_TYPES = {16: 17, 32: 18}  # the types of element for UTF-16 and UTF-32
 _ROLES = ("state", "control", "measurement", "disturbance", "performance")
 
 
@@ -35,7 +46,28 @@ def write(file: BinaryIO, plant: Plant, points: Sequence[Point], sweep: Named, c
     results = [_result(*point) for point in points]
     variables = _plant(plant) | (_sweep(results, sweep) if sweep else results[0])
     variables[_ARCHIVE] = np.frombuffer(copy, np.uint8)
-    scipy.io.savemat(file, variables, long_field_names=True, do_compression=True, oned_as="column")
+    scipy.io.savemat(plain := io.BytesIO(), variables, long_field_names=True, oned_as="column")
+    data = plain.getbuffer()
+    file.write(data[:HEADER_BYTES])
+    for element in elements(data[HEADER_BYTES:], "="):
+        packed = zlib.compress(_with_wide_text(*element))
+        file.write(struct.pack("=II", COMPRESSED, len(packed)) + packed)
+
+
+def _with_wide_text(kind: int, data: memoryview) -> bytes:
+    """Write an element with one code unit to a letter. Octave cuts SciPy's UTF-8 short."""
+    content = bytes(data)
+    if kind == MATRIX and content:
+        parts = list(elements(data, "="))
+        is_text = struct.unpack_from("=I", parts[0][1])[0] & 0xFF == CHAR
+        if is_text and not (text := str(parts[-1][1], "utf-8")).isascii():
+            bits = 16 if ord(max(text)) <= 0xFFFF else 32
+            wide = text.encode(f"utf-{bits}-{sys.byteorder[0]}e")
+            parts[-1] = _WIDE_TYPES[bits], memoryview(wide)
+        content = b"".join(_with_wide_text(*part) for part in parts)
+    if 0 < len(content) <= 4:
+        return struct.pack("=I4s", len(content) << 16 | kind, content)
+    return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
 
 
 def read(path: Path) -> tuple[Named, BinaryIO]:

@@ -4,6 +4,7 @@ import importlib.util
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -20,12 +21,20 @@ import numpy as np
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.labels import abridged
+from sparsehinf._problem.reading import matlab_reader
+from sparsehinf._problem.reading.matlab_reader import quoted
 
 MAX_BYTES = 500_000_000  # of unpacked matrices in one file
 MAX_TEXT_BYTES = 50_000_000
 MAT_SECONDS = 30.0
 NULL = "null"
 _OBJECT = "an object"
+_NOT_MAT = {
+    "in a format of Octave's": rb"[#%] |Octave-",
+    "plain HDF5": rb"\x89HDF",
+    "compressed with gzip, as by Octave's -zip": rb"\x1f\x8b",
+    "a table of text, as from -ascii": rb"(?i)(?:[-+.,e\d\s]|inf|nan?)+[afin]*\Z",
+}
 
 # A field of a struct is named "struct.field". Words stand for whatever is not a matrix.
 Variables = dict[str, Array | str]
@@ -50,6 +59,13 @@ class Contents:
         value = self.variables[name]
         words = value if isinstance(value, str) else "×".join(map(str, value.shape)) or "scalar"
         return f"{name if name.isprintable() else ascii(name)} ({words})"
+
+    def matrix(self, name: str) -> Any:
+        """Return a variable. MATLAB has no 1-D arrays, so its rows and columns stand for them."""
+        value = self.variables[name]
+        if self.path.suffix.lower() != ".mat" or isinstance(value, str):
+            return value
+        return value.ravel() if value.ndim == 2 and 1 in value.shape else value
 
     def find(self, wanted: str, struct: str = "") -> str:
         """Return the full name of the variable that a user calls `wanted`."""
@@ -114,11 +130,15 @@ def _blaming(path: Path) -> Iterator[None]:
 
 def _read_mat(path: Path) -> Variables:
     version = _mat_version(path)
+    script = Path(matlab_reader.__file__)
+    if not (_has_interpreter() and script.is_file()):
+        with _blaming(path):
+            return matlab_reader.read(version, str(path), MAX_ENTRIES, MAX_BYTES)
     with tempfile.TemporaryDirectory() as folder:
         target = Path(folder, "variables.npz")
-        script = Path(__file__).with_name("matlab_reader.py")
         arguments = [script, version, path, target, MAX_ENTRIES, MAX_BYTES]
-        search_path = os.pathsep.join(entry for entry in sys.path if entry and entry != os.getcwd())
+        entries = [entry for entry in sys.path if isinstance(entry, str)]  # as import does
+        search_path = os.pathsep.join(entry for entry in entries if entry not in ("", os.getcwd()))
         try:
             run = subprocess.run(
                 [sys.executable, "-P", *map(str, arguments)],
@@ -137,14 +157,22 @@ def _read_mat(path: Path) -> Variables:
     return {name: str(v) if v.dtype.kind == "U" else v for name, v in values.items()}
 
 
+def _has_interpreter() -> bool:
+    """In a frozen or embedding application, `sys.executable` would start that application."""
+    program = Path(sys.executable or "")
+    is_python = program.name.lower().startswith(("python", "pypy")) and program.is_file()
+    return is_python and not getattr(sys, "frozen", False)
+
+
 def _mat_version(path: Path) -> str:
     with path.open("rb") as file:
         header = file.read(128)
-    if header.startswith((b"# ", b"Octave-", b"\x89HDF")):
-        raise ValueError(
-            f"{path} is in a format of Octave's or plain HDF5, not MATLAB's. "
-            "Save it with: save('-v7', 'plant.mat', ...)."
-        )
+    for kind, opening in _NOT_MAT.items():
+        if re.match(opening, header):
+            raise ValueError(
+                f"{path} is {kind}, not in MATLAB's binary format. "
+                "Save it with: save('-v7', 'plant.mat', ...), and no other option."
+            )
     if 0 in header[:4]:
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"{path} is beyond the size limit of {MAX_BYTES // 10**6} MB.")
@@ -201,16 +229,17 @@ def _read_array(stream: IO[bytes], bytes_left: int) -> Array | str:
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         return "a pickled object, which is never loaded: save a dense array of numbers"
-    if dtype.kind not in "biufc":
-        return "text" if dtype.kind in "US" else "not a matrix"
     entries = math.prod(max(length, 1) for length in shape)
+    is_short_text = dtype.kind in "US" and entries == 1 and dtype.itemsize <= 4096
+    if dtype.kind not in "biufc" and not is_short_text:
+        return "text" if dtype.kind in "US" else "not a matrix"
     if entries > MAX_ENTRIES or 8 * entries > bytes_left:
         return f"{'×'.join(map(str, shape))}, beyond the size limit"
     stream.seek(0)
     array = npy.read_array(stream, allow_pickle=False)
     if stream.read(1):
         raise ValueError("an array is longer than its header says")
-    return array
+    return quoted(str(array.item())) if is_short_text else array
 
 
 def read_text(path: Path) -> str:
@@ -271,7 +300,7 @@ def _json_value(value: Any) -> Array | str:
     if value is None:
         return NULL
     if isinstance(value, str):
-        return "text"
+        return quoted(value)
     entries = [value]
     while entries and all(isinstance(entry, list) for entry in entries):
         if len({len(entry) for entry in entries}) > 1:
@@ -279,7 +308,7 @@ def _json_value(value: Any) -> Array | str:
         entries = [item for entry in entries for item in entry]
     for entry in entries:
         if isinstance(entry, str):
-            return f"the text {entry[:20]!r}; numbers take no quotes"
+            return f"{quoted(entry)}; numbers take no quotes"
         if not isinstance(entry, float | bool):
             return "a list with null" if entry is None else "a list of mixed content"
     try:

@@ -1,7 +1,7 @@
-"""A script that copies the matrices of a .mat file into an .npz file.
+"""Read the matrices of a .mat file. As a script, copy them into an .npz file.
 
-The compiled readers in SciPy and HDF5 can crash or loop on a damaged file, so they get a process
-of their own. The script imports nothing from the package, which keeps its start quick.
+HDF5's reader can crash or loop on a damaged file, and any format can exhaust time or memory, so
+reading gets a process of its own. This imports nothing from the package, to start quickly.
 
     python matlab_reader.py {4,5,7.3} SOURCE TARGET MAX_ENTRIES MAX_BYTES
 """
@@ -13,6 +13,8 @@ import struct
 import sys
 import warnings
 import zlib
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -20,11 +22,26 @@ import scipy.io
 import scipy.sparse
 
 MAX_DEPTH = 3
-_HEADER_BYTES, _TAG_BYTES, _MATRIX, _COMPRESSED = 128, 8, 14, 15
+UNREADABLE = "unreadable or corrupted"
+HEADER_BYTES, _TAG_BYTES = 128, 8
+MATRIX, COMPRESSED = 14, 15  # types of element in version 5
+_NUMBER_TYPES = dict(enumerate(["i1", "u1", "i2", "u2", "i4", "u4", "f4"], 1))
+_NUMBER_TYPES |= {9: "f8", 12: "i8", 13: "u8"}
+_STRUCT, _OBJECT, CHAR, _SPARSE, _OPAQUE = 2, 3, 4, 5, 17  # classes of matrix
+_OTHER_CLASSES = {1: "a cell array", _STRUCT: "a struct array", 16: "a function"}
+_COMPLEX, _LOGICAL = 0x800, 0x200
 _PEEK_BYTES = 4096  # enough for a variable's name and shape
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+
+
+Element = tuple[int, memoryview]  # a type and its data
+
+
+def quoted(text: str) -> str:
+    """Return the words that stand for a variable of text."""
+    return f"the text {text[:40]!a}"
 
 
 class Collector:
@@ -58,70 +75,161 @@ class Collector:
                 matrix.check_format(full_check=True)
             self.add(name, matrix.toarray())
 
-    def add_loaded(self, name: str, value: Any) -> None:
-        """Add what `scipy.io.loadmat` returned for a variable."""
-        if scipy.sparse.issparse(value):
-            self.add_sparse(name, value)
-        elif isinstance(value, scipy.io.matlab.MatlabOpaque):
-            own_name, kind = _opaque_names(value)
-            self.add(name if "." in name else own_name or name, f"a MATLAB {kind} object")
-        elif isinstance(value, scipy.io.matlab.MatlabObject):
-            self.add(name, f"a MATLAB {getattr(value, 'classname', '')} object")
-        elif isinstance(value, scipy.io.matlab.MatlabFunction):
-            self.add(name, "a function")
-        elif not isinstance(value, np.ndarray):
-            raise ValueError(f"the variable {name} is unreadable")
-        elif value.dtype.names and value.size == 1 and name.count(".") < MAX_DEPTH:
-            for field in value.dtype.names:
-                self.add_loaded(f"{name}.{field}", value[field].flat[0])
-        elif value.dtype.kind not in "biufc":
-            words = {"U": "text", "V": "a struct array"}
-            self.add(name, words.get(value.dtype.kind, "a cell array"))
-        elif self.admits(name, value.shape):
-            self.add(name, value)
-
-
-def _opaque_names(value: Any) -> tuple[str, str]:
-    """Return the variable's name, where SciPy keeps it inside, and the name of its class."""
-    record = value.flat[0]
-    if "s0" in value.dtype.names:
-        return _text(record["s0"]), _text(record["s2"])
-    return "", _text(record["_Class"])
-
 
 def _text(value: Any) -> str:
     return value.decode("latin-1") if isinstance(value, bytes) else str(value)
 
 
-def read_whole(file: BinaryIO, collector: Collector) -> None:
-    """Read data that are not compressed, so that their size bounds what is read."""
-    for name, value in scipy.io.loadmat(file).items():
-        if not name.startswith("__"):
-            collector.add_loaded(name, value)
+def read_version_4(file: BinaryIO, collector: Collector) -> None:
+    """Nothing is compressed here, so the file's size bounds what is read."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # SciPy only warns of data it cannot trust
+        variables = scipy.io.loadmat(file)
+    for name, value in variables.items():
+        if scipy.sparse.issparse(value):
+            collector.add_sparse(name, value)
+        elif value.dtype.kind == "U":
+            collector.add(name, quoted("".join(value.flat)))
+        elif collector.admits(name, value.shape):
+            collector.add(name, value)
 
 
 def read_version_5(file: BinaryIO, collector: Collector) -> None:
-    """Hand SciPy one variable at a time, after checking its length and checksum."""
+    """Read one variable at a time, after checking its length and checksum.
+
+    SciPy's reader gives up a whole struct for one odd field, and misreads Octave's sparse masks.
+    """
     end = file.seek(0, io.SEEK_END)
     file.seek(0)
-    header = file.read(_HEADER_BYTES)
-    tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
+    order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
+    tag = struct.Struct(f"{order}II")
     while file.tell() < end:
         kind, length = tag.unpack(opening := file.read(_TAG_BYTES))
         following = file.tell() + length
-        if following > end or kind not in (_MATRIX, _COMPRESSED):
+        if following > end or kind not in (MATRIX, COMPRESSED):
             raise ValueError("a variable is cut short or has a broken header")
         peek = file.read(min(length, _PEEK_BYTES))
-        start = opening + peek if kind == _MATRIX else zlib.decompressobj().decompress(peek)
+        start = opening + peek if kind == MATRIX else zlib.decompressobj().decompress(peek)
         size = _TAG_BYTES + tag.unpack_from(start)[1]
+        name = _heading(elements(memoryview(start)[_TAG_BYTES:], order), order)[2]
         if size > collector.bytes_left:
-            name = scipy.io.whosmat(io.BytesIO(header + start))[0][0]
             collector.add(name, f"{size / 1e6:.0f} MB, beyond the size limit")
-        else:
+        elif name:  # MATLAB's own storage for objects has none
             stored = peek + file.read(length - len(peek))
-            element = opening + stored if kind == _MATRIX else _inflate(stored, size)
-            read_whole(io.BytesIO(header + element), collector)
+            element = opening + stored if kind == MATRIX else _inflate(stored, size)
+            _add_element(name, memoryview(element)[_TAG_BYTES:], order, collector)
         file.seek(following)
+
+
+def elements(data: memoryview, order: str) -> Iterator[Element]:
+    """Yield the elements that lie end to end in `data`."""
+    while len(data):
+        element, data = _first(data, order)
+        yield element
+
+
+def _first(data: memoryview, order: str) -> tuple[Element, memoryview]:
+    """Split off one element."""
+    kind, length = struct.unpack_from(f"{order}II", data)
+    start = _TAG_BYTES
+    if kind >> 16:  # up to four bytes of data share the tag
+        kind, length, start = kind & 0xFFFF, kind >> 16, 4
+    elif kind == MATRIX and length:
+        length = _measured(data[start:], order) or length
+    if start + length > len(data):
+        raise ValueError("a variable is cut short")
+    return (kind, data[start : start + length]), data[(start + length + 7) // 8 * 8 :]
+
+
+def _measured(data: memoryview, order: str) -> int | None:
+    """Return the length of a single struct or object, which Octave can declare wrongly."""
+    flags, shape, _ = _heading(parts := elements(data, order), order)
+    if flags & 0xFF not in (_STRUCT, _OBJECT) or math.prod(shape) != 1:
+        return None
+    is_object = flags & 0xFF == _OBJECT
+    if is_object:
+        next(parts)  # the name of its class
+    rest = data
+    for _ in range(5 + is_object + len(_field_names(parts, order))):
+        rest = _first(rest, order)[1]
+    return len(data) - len(rest)
+
+
+def _field_names(parts: Iterator[Element], order: str) -> list[str]:
+    width, names = int(_numbers(next(parts), order)[0]), bytes(next(parts)[1])
+    starts = range(0, len(names), width or 1)
+    return [_text(names[i : i + width].partition(b"\0")[0]) for i in starts]
+
+
+def _numbers(element: Element, order: str) -> Any:
+    return np.frombuffer(element[1], order + _NUMBER_TYPES[element[0]])
+
+
+def _letters(element: Element) -> str:
+    """Return text well enough to recognise ASCII, which only gains zeros in wider encodings."""
+    return bytes(element[1][:_PEEK_BYTES]).replace(b"\0", b"").decode(errors="replace")
+
+
+def _heading(parts: Iterator[Element], order: str) -> tuple[int, tuple[int, ...], str]:
+    """Take a matrix's flags, shape and name from its parts."""
+    flags = int(_numbers(next(parts), order)[0])
+    shape = () if flags & 0xFF == _OPAQUE else tuple(_numbers(next(parts), order).tolist())
+    return flags, shape, _letters(next(parts))
+
+
+def _add_element(name: str, data: memoryview, order: str, collector: Collector) -> None:
+    """Add a variable or a field. One that cannot be read matters only if it is needed."""
+    if not len(data):
+        return collector.add(name, np.zeros((0, 0)))
+    try:
+        parts = elements(data, order)
+        flags, shape, _ = _heading(parts, order)
+        kind = flags & 0xFF
+        if kind == _STRUCT and math.prod(shape) == 1 and name.count(".") < MAX_DEPTH:
+            keys = _field_names(parts, order)
+            fields, counts = dict(zip(keys, parts, strict=True)), Counter(keys)
+            for key, (_, field) in fields.items():
+                if counts[key] > 1:  # old files cut long names short
+                    collector.add(f"{name}.{key}", UNREADABLE)
+                else:
+                    _add_element(f"{name}.{key}", field, order, collector)
+        elif kind in (_OBJECT, _OPAQUE):
+            if kind == _OPAQUE:
+                next(parts)  # the type system
+            collector.add(name, f"a MATLAB {_letters(next(parts))} object")
+        elif kind == CHAR:
+            collector.add(name, quoted("".join(map(_letters, parts))))
+        elif kind in _OTHER_CLASSES:
+            collector.add(name, _OTHER_CLASSES[kind])
+        elif collector.admits(name, shape):
+            _add_numbers(name, flags, shape, list(parts), order, collector)
+    except (ValueError, LookupError, OverflowError, RuntimeError, StopIteration, struct.error):
+        collector.add(name, UNREADABLE)
+
+
+def _add_numbers(
+    name: str,
+    flags: int,
+    shape: tuple[int, ...],
+    parts: list[Element],
+    order: str,
+    collector: Collector,
+) -> None:
+    # Octave gives a sparse logical matrix a dense class, but its indices show what it is.
+    is_sparse = flags & 0xFF == _SPARSE or len(parts) > 2
+    if is_sparse:
+        rows, starts = (_numbers(parts.pop(0), order) for _ in range(2))
+    if is_sparse and flags & _LOGICAL:  # MATLAB declares the wrong type for these values
+        values = np.ones(len(rows), bool)
+    else:
+        values = _numbers(parts[0], order)
+        values = values + 1j * _numbers(parts[1], order) if flags & _COMPLEX else values
+        values = values.astype(bool if flags & _LOGICAL else values.dtype.newbyteorder("="))
+    if is_sparse:
+        arrays = values[: starts[-1]], rows[: starts[-1]], starts
+        collector.add_sparse(name, scipy.sparse.csc_matrix(arrays, shape=shape))
+    else:
+        collector.add(name, values.reshape(shape, order="F"))
 
 
 def _inflate(stored: bytes, size: int) -> bytes:
@@ -147,6 +255,8 @@ def read_version_7_3(file: BinaryIO, collector: Collector) -> None:
             kind = _text(node.attrs.get("MATLAB_class", "unknown"))
             if kind in _NUMERIC_CLASSES:
                 _add_hdf5_matrix(name, node, collector)
+            elif kind == "char" and node.size < _PEEK_BYTES:
+                collector.add(name, quoted("".join(map(chr, _hdf5_values(node).flat))))
             elif kind == "struct" and isinstance(node, h5py.Group) and name.count(".") < MAX_DEPTH:
                 visit(node, f"{name}.")
             else:
@@ -170,7 +280,9 @@ def _add_hdf5_matrix(name: str, node: Any, collector: Collector) -> None:
             else:
                 collector.add_sparse(name, scipy.sparse.csc_matrix(arrays, shape=shape))
     elif collector.admits(name, node.shape[::-1]):
-        collector.add_loaded(name, _hdf5_values(node).T)  # MATLAB stores columns first
+        values = _hdf5_values(node).T  # MATLAB stores columns first
+        is_logical = _text(node.attrs["MATLAB_class"]) == "logical"
+        collector.add(name, values.astype(bool) if is_logical else values)
 
 
 def _hdf5_values(dataset: Any) -> Any:
@@ -181,7 +293,7 @@ def _hdf5_values(dataset: Any) -> Any:
 
 
 def _limit_memory(extra_bytes: int) -> None:
-    """Make an absurd size inside a struct or cell fail at once, where the system allows that."""
+    """Make an absurd size fail at once, where the system allows that."""
     with contextlib.suppress(ImportError, OSError, ValueError), open("/proc/self/statm") as usage:
         import resource
 
@@ -190,14 +302,18 @@ def _limit_memory(extra_bytes: int) -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-def main(version: str, source: str, target: str, max_entries: str, max_bytes: str) -> None:
-    read = {"4": read_whole, "5": read_version_5, "7.3": read_version_7_3}[version]
-    collector = Collector(int(max_entries), int(max_bytes))
-    _limit_memory(4 * int(max_bytes))
-    warnings.simplefilter("error", UserWarning)  # SciPy only warns of data that it cannot trust
+def read(version: str, source: str, max_entries: int, max_bytes: int) -> dict[str, Any]:
+    reader = {"4": read_version_4, "5": read_version_5, "7.3": read_version_7_3}[version]
+    collector = Collector(max_entries, max_bytes)
     with open(source, "rb") as file:
-        read(file, collector)
-    np.savez(target, *collector.found.values(), names=np.array(list(collector.found), dtype=str))
+        reader(file, collector)
+    return collector.found
+
+
+def main(version: str, source: str, target: str, max_entries: str, max_bytes: str) -> None:
+    _limit_memory(4 * int(max_bytes))
+    found = read(version, source, int(max_entries), int(max_bytes))
+    np.savez(target, *found.values(), names=np.array(list(found), dtype=str))
 
 
 if __name__ == "__main__":

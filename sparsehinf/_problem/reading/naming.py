@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
+from sparsehinf._problem.reading.matlab_reader import UNREADABLE
 
 Roles = dict[str, str]  # role in the plant -> name of a variable
 
@@ -98,8 +99,24 @@ def make_request(contents: Contents, choices: Mapping[str, object]) -> Request:
     return Request(contents, struct, named, frozenset(choices) | omitted, omitted)
 
 
+def state_matrices(contents: Contents) -> list[str]:
+    """Return the variables named A that may belong to a plant, as a constant `a` does not."""
+
+    def is_plausible(name: str) -> bool:
+        value = contents.variables[name]
+        if isinstance(value, str):
+            return value == UNREADABLE or value.endswith("size limit")
+        if value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
+            return True
+        request = Request(contents, struct_of(name), {}, frozenset(), frozenset())
+        attempts = (_apply(scheme, request) for scheme in _SCHEMES)
+        return any(attempt and not attempt[1] for attempt in attempts)
+
+    return [name for name in _spellings(contents, "A") if is_plausible(name)]
+
+
 def _only_struct_with_a_plant(contents: Contents, required: bool) -> str:
-    candidates = _spellings(contents, "A")
+    candidates = state_matrices(contents) or _spellings(contents, "A")
     structs = {struct_of(name) for name in candidates}
     if len(structs) > 1:
         raise contents.error(
@@ -116,11 +133,13 @@ def _why_no_state_matrix(contents: Contents) -> str:
     for name, value in contents.variables.items():
         if isinstance(value, str) and value in models:
             return (
-                f"{name} is {value}, which only MATLAB can read. There, run "
+                f"{name} is {value}, which only MATLAB or Octave can read. There, run "
                 f"[A, B, C, D, Ts] = ssdata({name}), split the inputs into disturbances (B1) and "
                 "controls (B2) and the outputs into performance (C1) and measurements (C2), and "
                 "save A, B1, B2, C1, C2, D11, D12, D21, D22 and Ts."
             )
+        if isinstance(value, str) and value == UNREADABLE:
+            return f"no matrix is named A, unless it is in {name}, which is {UNREADABLE}."
     return f"no matrix is named A. The known names are {_KNOWN}. {HOW_TO_NAME}"
 
 

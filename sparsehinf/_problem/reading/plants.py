@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.inputs import Timebase, as_array, as_matrix, as_timebase
+from sparsehinf._problem.inputs import as_array, as_matrix
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices, refuse_feedthrough
 from sparsehinf._problem.reading import naming
-from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
-from sparsehinf._problem.reading.naming import HOW_TO_NAME, Request, Roles, is_zero, struct_of
+from sparsehinf._problem.reading.contents import Contents, plain_name
+from sparsehinf._problem.reading.matlab_reader import UNREADABLE
+from sparsehinf._problem.reading.naming import HOW_TO_NAME, Request, Roles, is_zero
+from sparsehinf._problem.reading.timebase import timebase
 
 _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
 _KEYWORDS = (*LETTERS, "Dyu", "Q", "R", "dt")
-_PERIOD_NAMES = ("dt", "ts", "sampletime", "samplingtime", "sampleperiod", "samplingperiod")
 
 
 def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
     _refuse_stray_letters(request, roles)
     values = {role: choice for role, choice in choices.items() if choice is not None}
     for role, name in roles.items():
-        values[role] = contents.variables[name]
+        values[role] = contents.matrix(name)
         if role != "dt" and isinstance(values[role], str):
             raise contents.error(f"{contents.describe(name)} is not a usable matrix. {HOW_TO_NAME}")
     try:
@@ -39,7 +40,7 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
     _refuse_unsupported(request, roles, system, has_weights="Q" in values)
     given_dt = "dt" in choices and "dt" not in roles
     return {letter: getattr(system, letter) for letter in LETTERS} | {
-        "dt": choices["dt"] if given_dt else _timebase(request, roles),
+        "dt": choices["dt"] if given_dt else timebase(request, roles, system.A),
         "name": contents.path.stem.replace(".", "_"),
     }
 
@@ -69,26 +70,33 @@ def _refuse_stray_letters(request: Request, roles: Roles) -> None:
             if np.size(value) == 1 and not is_zero(value):
                 raise request.contents.error(
                     f"{name} may be the matrix {role} or an unrelated value. "
-                    f"Pass {role}={name!r} or {role}=None."
+                    f"Pass {role}={name!r} or {role}=None, and dt={name!r} if it is the period."
                 )
 
 
 def _unused(request: Request, roles: Roles) -> dict[str, Any]:
-    """Return the nonzero matrices near the plant that play no role in it."""
-    variables = {name: request.contents.variables[name] for name in request.nearby()}
+    """Return the matrices near the plant that play no role in it, and may not be zero."""
+    variables = {name: request.contents.matrix(name) for name in request.nearby()}
     return {
         name: value
         for name, value in variables.items()
-        if name not in roles.values() and not isinstance(value, str) and not is_zero(value)
+        if name not in roles.values()
+        and (value == UNREADABLE if isinstance(value, str) else not is_zero(value))
     }
 
 
 def _fits(value: Any, shape: tuple[int | None, int | None]) -> bool:
+    if isinstance(value, str):  # an unreadable variable may have any shape
+        return True
     try:
         as_matrix(value, "", shape)
     except ValueError:
         return False
     return True
+
+
+def _is_identity(value: Any, n: int) -> bool:
+    return np.array_equal(np.atleast_2d(value), np.eye(n))
 
 
 def _refuse_lookalikes(request: Request, roles: Roles, system: System, absent: set[str]) -> None:
@@ -103,7 +111,7 @@ def _refuse_lookalikes(request: Request, roles: Roles, system: System, absent: s
         "Dyu": (direct + ("" if "Cy" in absent else "|d"), system.gain_shape[::-1]),
     }
     for name, value in _unused(request, roles).items():
-        if plain_name(name) == "e" and np.array_equal(value, np.eye(n)):
+        if plain_name(name) == "e" and _is_identity(value, n):
             continue
         for role, (spelling, shape) in lookalikes.items():
             is_open = role in absent and role not in request.settled
@@ -118,7 +126,7 @@ def _refuse_unsupported(request: Request, roles: Roles, system: System, has_weig
     n = system.nstates
     for name, value in _unused(request, roles).items():
         plain = plain_name(name)
-        is_descriptor = plain == "e" and _fits(value, (n, n)) and (value != np.eye(n)).any()
+        is_descriptor = plain == "e" and _fits(value, (n, n)) and not _is_identity(value, n)
         if is_descriptor and "E" not in request.omitted:
             raise request.contents.error(
                 f"{name} looks like the descriptor matrix of E dx = A x + ..., which is not "
@@ -135,41 +143,3 @@ def _refuse_unsupported(request: Request, roles: Roles, system: System, has_weig
                 f"{name} is not zero, and delays are not supported. Replace them by states "
                 "(pade or absorbDelay in MATLAB)."
             )
-
-
-def _timebase(request: Request, roles: Roles) -> Timebase:
-    contents = request.contents
-    if "dt" in roles:
-        return _period(contents, roles["dt"])
-    other_plants = {struct_of(name) for name in contents.variables if plain_name(name) == "a"}
-    other_plants -= {request.struct}
-    names = [
-        name
-        for name in contents.variables
-        if plain_name(name) in _PERIOD_NAMES and struct_of(name) not in other_plants
-    ]
-    names = [name for name in names if struct_of(name) == request.struct] or names
-    periods = {name: _period(contents, name) for name in names}
-    ask = "Pass dt=0 for continuous time, or the period or the name of its variable as dt."
-    if len(set(periods.values())) > 1:
-        raise contents.error(f"{' and '.join(periods)} give different sampling periods. {ask}")
-    for name, period in periods.items():
-        has_sampled_copy = any(plain_name(other) == "ad" for other in _unused(request, roles))
-        if period and (has_sampled_copy or name not in request.nearby()):
-            raise contents.error(f"it is unclear whether {name} belongs to this plant. {ask}")
-    return next(iter(periods.values()), 0)
-
-
-def _period(contents: Contents, name: str) -> Timebase:
-    value = contents.variables[name]
-    if naming.is_blank(value):
-        return None if value is NULL else 0
-    if isinstance(value, str) or value.size != 1:
-        raise contents.error(
-            f"{contents.describe(name)} is not a sampling period. Pass dt=0 for continuous time, "
-            "or the period as dt."
-        )
-    try:
-        return True if value.item() == -1 else as_timebase(value.item())  # -1: MATLAB's dt=True
-    except (TypeError, ValueError) as error:
-        raise contents.error(f"{name} is not a sampling period: {error}") from None

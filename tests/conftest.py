@@ -1,3 +1,4 @@
+import control
 import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
@@ -10,3 +11,13 @@ def one_blas_thread():
     # The suite runs one process to a core, and its matrices are small.
     with threadpool_limits(1):
         yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    # slycot, which judges results, has no wheel for the oldest NumPy that the package supports.
+    try:
+        return (yield)
+    except (control.ControlSlycot, control.ControlMIMONotImplemented):
+        pytest.importorskip("slycot")
+        raise

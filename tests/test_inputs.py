@@ -161,8 +161,10 @@ def test_transfer_matrices_are_realised_with_their_true_order(seed):
     rate = 10.0 ** rng.integers(-3, 4)
     A, B, C, D = (rng.normal(size=shape) for shape in [(n, n), (n, m), (p, n), (p, m)])
     sys = control.ss(A * rate, B * rate, C, D)
-    loop = inputs.as_loop(control.tf(sys))
-    reduced = minimal(loop)
+    transfer = control.tf(sys)
+    loop = inputs.as_loop(transfer)
+    rows = zip(transfer.num, transfer.den, strict=True)
+    reduced = minimal([list(zip(*row, strict=True)) for row in rows], discrete=False)
     assert len(reduced.A) == n
     for s in rate * np.array([0.1j, 1j, 10j]):
         for realisation in loop, reduced:

@@ -1,20 +1,36 @@
 """State-space forms of transfer matrices. python-control needs slycot for the MIMO case."""
 
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
+from sparsehinf._numerics.factors import Dividend, Roots, cancelled, envelope, taylor
 from sparsehinf._numerics.system import Array, Loop, growth_rates
 
-_RANK_TOLERANCES = (1e-7, 1e-9, 1e-11, 1e-13)
-_RESPONSE_TOLERANCE = 1e-7
+Fractions = list[list[tuple[Array, Array]]]
+
+# Relative errors that coefficients may have: from products of factors, up to a conversion from
+# state space. A reduction is only proposed under one of them, and is then checked.
+_TOLERANCES = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7)
+_RESPONSE_TOLERANCE = 1e-6
+# Of the forms whose error is below this share of the tolerance, the first is as good as any.
+_EXACT = 1e-3
 
 
-def realize(fractions: list[list[tuple[Array, Array]]], discrete: bool) -> Loop:
-    """Realise a matrix of proper (numerator, denominator) pairs. The result need not be minimal."""
+def realize(fractions: Fractions, discrete: bool) -> Loop:
+    """Realise a matrix of proper (numerator, denominator) pairs. The result need not be minimal.
+
+    It has no unstable mode that a numerator cancels.
+    """
     H = np.zeros((len(fractions), len(fractions[0])))
     blocks: dict[tuple[int, tuple[float, ...]], Array] = {}  # (input, denominator) -> rows of C
     for i, row in enumerate(fractions):
-        for j, (numerator, denominator) in enumerate(row):
+        for j, fraction in enumerate(row):
+            numerator, denominator = _without_false_modes(*fraction, discrete)
             padded = np.pad(numerator, (denominator.size - numerator.size, 0)) / denominator[0]
             monic = denominator / denominator[0]
             H[i, j] = padded[0]
@@ -40,19 +56,64 @@ def realize(fractions: list[list[tuple[Array, Array]]], discrete: bool) -> Loop:
     return Loop(A, G, C, H, discrete)
 
 
-def minimal(loop: Loop) -> Loop:
-    """Drop the modes that the inputs do not reach or the outputs do not see.
+def _without_false_modes(
+    numerator: Array, denominator: Array, discrete: bool
+) -> tuple[Array, Array]:
+    """Cancel common factors if that makes a fraction stable. Otherwise it is best left exact."""
 
-    A rank test can mistake a slow mode for round-off, so each reduction must reproduce the
-    response. If none does, the system is returned as it is.
+    def is_stable(p: Array) -> bool:
+        poles = np.roots(p)
+        edge = np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
+        clear = not any(map(Dividend(p, _TOLERANCES[0]).has, edge))
+        return clear and bool((growth_rates(poles, discrete) < 0).all())
+
+    with np.errstate(all="ignore"):
+        top, bottom = _tidied(numerator, denominator, discrete)
+        if top.any() and not is_stable(bottom):
+            for tol in _TOLERANCES[:3]:
+                if is_stable((reduced := cancelled(top, bottom, float(discrete), tol))[1]):
+                    return reduced
+    return numerator, denominator
+
+
+def _tidied(numerator: Array, denominator: Array, discrete: bool) -> tuple[Array, Array]:
+    """Make the denominator monic, and restore the roots at 0 that a conversion has blurred."""
+    # The limit keeps ordinary poles from passing for round-off beside very fast ones.
+    rate = 1.0 if discrete else min(np.abs(np.roots(denominator)).max(initial=0), 1e3)
+    pair = numerator / denominator[0], denominator / denominator[0]
+    for p in pair:
+        terms = np.abs(p[::-1]) * rate ** np.arange(len(p))
+        gaps = np.flatnonzero(np.maximum.accumulate(terms)[:-1] < 1e-12 * terms[1:])
+        p[len(p) - 1 - gaps.max(initial=-1) :] = 0
+    return pair
+
+
+def minimal(fractions: Fractions, discrete: bool) -> Loop | None:
+    """Realise with the fewest states that reproduce the response, or return None.
+
+    Each input drives a chain of first- and second-order sections, and what no output sees of
+    the chains is eliminated. Unlike partial fractions or orthogonal projections, this keeps
+    near-integrators apart without large terms that cancel.
     """
-    for tolerance in _RANK_TOLERANCES:
-        A, G, C = _reachable_part(loop.A, loop.G, loop.C, tolerance)
-        At, Ct, Gt = _reachable_part(A.T, C.T, G.T, tolerance)
-        reduced = Loop(At.T, Gt.T, Ct.T, loop.H, loop.discrete)
-        if len(reduced.A) == len(loop.A) or _respond_alike(loop, reduced):
-            return reduced
-    return loop
+    centre, best, least = float(discrete), None, (math.inf, math.inf)
+    with np.errstate(all="ignore"):
+        tidy = [[_tidied(*fraction, discrete) for fraction in row] for row in fractions]
+        samples = _Samples(tidy, centre)
+        for tol, entries in _factorisations(tidy, samples.blank, centre):
+            for dual in (False, True):
+                columns = entries if dual else list(map(list, zip(*entries, strict=True)))
+                chains = _Chains(columns, centre, tol)
+                for rate in samples.rates:
+                    if (chains.order, _EXACT) >= least:
+                        break
+                    A, G, C, H = chains.reduced(rate)
+                    loop = Loop(*((A.T, C.T, G.T, H.T) if dual else (A, G, C, H)), discrete)
+                    score = len(A), max(samples.error(loop), _EXACT)
+                    if score[1] <= 1 and score < least:
+                        best, least = loop, score
+                if (chains.order, _EXACT) >= least:
+                    break
+    return best
 
 
 def has_spare_unstable_mode(loop: Loop) -> bool:
@@ -60,7 +121,7 @@ def has_spare_unstable_mode(loop: Loop) -> bool:
     poles = np.linalg.eigvals(loop.A)
     for pole in poles[growth_rates(poles, loop.discrete) >= 0]:
         left, strengths, right = np.linalg.svd(loop.A - pole * np.eye(len(poles)))
-        copies = strengths <= _RANK_TOLERANCES[-1] * strengths[0]
+        copies = strengths <= 1e-13 * strengths[0]
         for coupling in loop.G.T @ left[:, copies], loop.C @ right[copies].conj().T:
             lengths = np.linalg.norm(coupling, axis=1, keepdims=True)
             unitless = coupling / np.where(lengths > 0, lengths, 1)
@@ -69,38 +130,209 @@ def has_spare_unstable_mode(loop: Loop) -> bool:
     return False
 
 
-def _respond_alike(loop: Loop, other: Loop) -> bool:
-    """Compare each entry of the two responses, at the distance of every pole from steady state."""
-    centre = 1.0 if loop.discrete else 0.0
-    radii = np.abs(np.linalg.eigvals(loop.A) - centre)
-    radii = radii[radii > 0] if radii.any() else np.ones(1)
-    points = centre + np.unique(radii) * np.exp(1j)  # an angle at which poles are unlikely
+class _Samples:
+    """The response at every distance from steady state at which it has poles."""
 
-    def dynamic_part(system: Loop) -> Array:
-        identity = np.eye(len(system.A))
-        return np.array(
-            [system.C @ np.linalg.solve(s * identity - system.A, system.G) for s in points]
+    def __init__(self, fractions: Fractions, centre: float) -> None:
+        poles = np.concatenate([np.roots(d) for row in fractions for _, d in row])
+        speeds = np.abs(poles - centre)
+        speeds = speeds[speeds > 1e-12 * centre] if (speeds > 1e-12 * centre).any() else np.ones(1)
+        # The loop's bandwidth is unknown, so forms are tried for several.
+        self.rates = [np.quantile(speeds, 0.6, method="higher"), *speeds.max() / 10 ** np.arange(5)]
+        decades = np.log10([speeds.min() / 3, speeds.max() * 3])
+        radii = np.logspace(decades[0], decades[1], 2 + int(2 * np.ptp(decades)))
+        self.slow = radii < 3e-5 * speeds.max()
+        self.points = centre + radii * np.exp(1j)  # an angle at which poles are unlikely
+        self.values = np.zeros((len(radii), len(fractions), len(fractions[0])), complex)
+        doubts, self.telling = np.zeros(self.values.shape), np.zeros(self.values.shape, bool)
+        self.blank = np.zeros(self.values.shape[1:], bool)
+        for i, j in np.ndindex(self.blank.shape):
+            n, d = fractions[i][j]
+            top, bottom = np.polyval(n, self.points), np.polyval(d, self.points)
+            terms = [np.polyval(np.abs(p), np.abs(self.points)) for p in (n, d)]
+            # Near z = 1, the coefficients may say nothing at all.
+            self.telling[:, i, j] = telling = abs(bottom) > 10 * _TOLERANCES[0] * terms[1]
+            self.values[:, i, j] = value = np.where(telling, top / bottom, 0)
+            doubts[:, i, j] = _TOLERANCES[0] * (terms[0] + terms[1] * abs(value)) / abs(bottom)
+            self.blank[i, j] = abs(n).max(initial=0) <= min(1e-13 * abs(d).max(), 1e-8)
+        # Errors count against an entry's size nearby, so that its zeros do not matter.
+        ratios = np.minimum(radii / radii[:, None], 1)[:, :, None, None]
+        sizes = (ratios**2 * (ratios > 0.05) * np.abs(self.values)).max(1)
+        others = np.minimum(sizes.max(1, keepdims=True), sizes.max(2, keepdims=True))
+        # A conversion from state space leaves round-off in place of an entry that is zero.
+        self.blank &= (sizes <= 1e-10 * others).any(0) | ~self.values.any(0)
+        self.values[:, self.blank], sizes[:, self.blank] = 0, others[:, self.blank]
+        # Round-off couples every entry to the integrators of its row and column.
+        leak = 1e-12 * np.maximum(sizes.max(1, keepdims=True), sizes.max(2, keepdims=True))
+        self.allowed = _RESPONSE_TOLERANCE * sizes + 10 * doubts + leak + 1e-300
+
+    def error(self, loop: Loop) -> float:
+        """Return the worst error of a realisation, as a multiple of what is allowed."""
+        shifted = self.points[:, None, None] * np.eye(len(loop.A)) - loop.A
+        try:
+            inverse = np.linalg.inv(shifted)
+        except np.linalg.LinAlgError:
+            return math.inf
+        states = inverse @ loop.G
+        errors = np.abs(loop.C @ states + loop.H - self.values)
+        # Round-off in A splits a double integrator, which shows only far below all other poles.
+        blur = 1e-14 * np.abs(loop.C @ inverse) @ np.abs(loop.A) @ np.abs(states)
+        allowed = self.allowed + np.where(self.slow[:, None, None], blur, 0)
+        return float((errors / allowed)[self.telling].max(initial=0))
+
+
+class _Entry(NamedTuple):
+    numerator: Array
+    poles: Counter[complex]
+
+
+def _factorisations(
+    fractions: Fractions, blank: Array, centre: float
+) -> Iterator[tuple[float, list[list[_Entry]]]]:
+    """Yield a tolerance and the entries in lowest terms, with equal values for shared poles."""
+    denominators = dict.fromkeys(tuple(d) for row in fractions for _, d in row)
+    seen = []
+    for first, pole_tol in enumerate(_TOLERANCES):
+        poles: dict[tuple[float, ...], Roots] = {}
+        # Short denominators fix their roots best, and are often factors of the long ones.
+        for d in sorted(denominators, key=len):
+            singles = [[r] for r in dict.fromkeys(r for roots in poles.values() for r in roots)]
+            known = [*reversed(poles.values()), *singles]
+            poles[d] = Dividend(np.array(d), pole_tol).factorised(centre, known)
+        if poles in seen:
+            continue
+        seen.append(poles)
+        for tol in _TOLERANCES[first:]:
+            entries = [[_Entry(np.zeros(1), Counter()) for _ in row] for row in fractions]
+            for i, j in np.argwhere(~blank):
+                top, own = Dividend(fractions[i][j][0], tol), poles[tuple(fractions[i][j][1])]
+                left = [r for r in own if not top.divide([r])]
+                entries[i][j] = _Entry(top.quotient, Counter(left))
+            yield tol, entries
+
+
+class _Chains:
+    """For each column, its poles from fast to slow and its numerators over all of those."""
+
+    def __init__(self, columns: list[list[_Entry]], centre: float, tol: float) -> None:
+        self.columns, self.centre, self.poles = columns, centre, []
+        for column in columns:
+            common: Counter[complex] = Counter()
+            for entry in column:
+                common |= entry.poles
+            self.poles.append(sorted(common.elements(), key=lambda r: -abs(r - centre)))
+        distinct = dict.fromkeys(r for poles in self.poles for r in poles)
+        self.unseen = {r: self._unseen(r, 10 * tol) for r in distinct}
+        self.order = sum(
+            (sum(poles.count(r) for poles in self.poles) - len(null.T)) * (2 if r.imag else 1)
+            for r, null in self.unseen.items()
         )
 
-    exact = dynamic_part(loop)
-    error, size = (np.abs(values).max(axis=0) for values in (dynamic_part(other) - exact, exact))
-    size[size == 0] = size.max()
-    return bool((error <= _RESPONSE_TOLERANCE * size).all())
+    def _missing(self, j: int, entry: _Entry) -> Roots:
+        return list((Counter(self.poles[j]) - entry.poles).elements())
+
+    def _unseen(self, pole: complex, tol: float) -> Array:
+        """Return the combinations of the chains' Jordan vectors at a pole that no output sees."""
+        counts = [poles.count(pole) for poles in self.poles]
+        M = np.zeros((2, len(self.columns[0]), max(counts), sum(counts)), complex)
+        for j, start in enumerate(np.cumsum([0, *counts[:-1]])):
+            for i, entry in enumerate(self.columns[j]):
+                if count := counts[j] * (pole in entry.poles):
+                    others = _series(self._missing(j, entry), pole, count)
+                    values = np.convolve(taylor(entry.numerator, pole, count), others)
+                    sizes = taylor(envelope(entry.numerator), abs(pole), count)
+                    both = np.array([values, tol * np.convolve(sizes, abs(others))])
+                    for k in range(count):
+                        M[:, i, k, start + k : start + count] = both[:, : count - k]
+        values, errors = M.reshape(2, -1, sum(counts))
+        return _null_space(values, errors.real)
+
+    def reduced(self, rate: float) -> tuple[Array, Array, Array, Array]:
+        """Return the matrices, in states that are of like size at frequencies about ``rate``."""
+        chains = [self._chain(j, rate) for j in range(len(self.poles))]
+        As, Gs, Cs, Hs, scales = zip(*chains, strict=True)
+        A, G = scipy.linalg.block_diag(*As), scipy.linalg.block_diag(*Gs)
+        C, H = np.hstack(Cs), np.array(Hs).T
+        vectors = []
+        for pole, null in self.unseen.items():
+            if null.size:
+                jordan = (self._jordan(j, pole) / scale[:, None] for j, scale in enumerate(scales))
+                V = scipy.linalg.block_diag(*jordan) @ null
+                V /= np.abs(V).max(0)
+                vectors += [V.real, V.imag] if pole.imag else [V.real]
+        if not vectors or not np.isfinite(V := np.hstack(vectors)).all():
+            return A, G, C, H
+        order = scipy.linalg.qr(V.T, mode="r", pivoting=True)[1]
+        gone, kept = order[: len(V.T)], np.sort(order[len(V.T) :])
+        try:
+            M = np.linalg.solve(V[gone].T, V[kept].T).T
+        except np.linalg.LinAlgError:
+            return A, G, C, H
+        return (A[kept] - M @ A[gone])[:, kept], G[kept] - M @ G[gone], C[:, kept], H
+
+    def _chain(self, j: int, rate: float) -> tuple[Array, Array, Array, Array, Array]:
+        """Realise one column, and give the units of its states."""
+        poles = self.poles[j]
+        roots = np.array([r for pole in poles for r in [pole] * (2 if pole.imag else 1)], complex)
+        n = len(roots)
+        A = np.diag(roots.real) + np.eye(n, k=-1)
+        C, H = np.zeros((len(self.columns[j]), n)), np.zeros(len(self.columns[j]))
+        for k in np.flatnonzero(roots.imag)[::2]:
+            A[k, k + 1] = -(roots[k].imag ** 2)
+        for i, entry in enumerate(self.columns[j]):
+            # The numerator is evaluated at A factor by factor, which keeps zeros exact.
+            whole = np.block([[np.zeros((1, n + 1))], [np.eye(n, 1), A]])
+            row, last = np.zeros(n + 1), np.eye(n + 1)[-1]
+            for r in self._missing(j, entry):
+                shifted = whole - r.real * np.eye(n + 1)
+                last = last @ (shifted @ shifted + r.imag**2 * np.eye(n + 1) if r.imag else shifted)
+            for coefficient in entry.numerator:
+                row = row @ whole + coefficient * last
+            H[i], C[i] = row[0], row[1:]
+        scale = 1 / np.cumprod(np.maximum(np.abs(roots - self.centre), rate))
+        scale = 2 ** np.round(np.log2(scale / (np.abs(C * scale).max(initial=0) or 1)))
+        return A * scale / scale[:, None], np.eye(n, 1) / scale[:, None], C * scale, H, scale
+
+    def _jordan(self, j: int, pole: complex) -> Array:
+        """Expand at a pole the response of each state of a chain, times the denominator."""
+        poles, rows = self.poles[j], []
+        count = poles.count(pole)
+        for k, own in enumerate(poles):
+            if own.imag:
+                rows.append(_series([own.real, *poles[k + 1 :]], pole, count))
+            rows.append(_series(poles[k + 1 :], pole, count))
+        return np.array(rows, complex).reshape(len(rows), count)
 
 
-def _reachable_part(A: Array, B: Array, C: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """Project on the Krylov space of (A, B), built block by block with orthonormal columns."""
-    basis = np.zeros((len(A), 0))
-    lengths = np.linalg.norm(B, axis=0)
-    block = B[:, lengths > 0] / lengths[lengths > 0]
-    size = float(np.linalg.norm(A, 1)) if A.size else 0.0
-    while block.size and basis.shape[1] < len(A):
-        for _ in range(2):  # the second pass restores orthogonality lost to cancellation
-            block = block - basis @ (basis.T @ block)
-        directions, strengths, _ = np.linalg.svd(block, full_matrices=False)
-        new = directions[:, strengths > tolerance]
-        basis = np.hstack([basis, new])
-        block = A @ new / (size or 1.0)
-    if basis.shape[1] >= len(A):
-        return A, B, C
-    return basis.T @ A @ basis, basis.T @ B, C @ basis
+def _series(roots: Roots, at: complex, count: int) -> Array:
+    """Expand the polynomial with these roots in the first powers of s − ``at``."""
+    terms = np.eye(1, count, dtype=complex)[0]
+    for root in roots if count else ():
+        for r in (root, root.conjugate()) if root.imag else (root,):
+            terms = np.convolve(terms, [at - r, 1])[:count]
+    return terms
+
+
+def _null_space(M: Array, errors: Array) -> Array:
+    """Eliminate, taking for zero each entry within its error. Units then do not matter."""
+    rows: list[np.intp] = []
+    columns: list[np.intp] = []
+    while True:
+        M = np.where(np.abs(M) > errors, M, 0)
+        certainty = np.abs(M) / (errors + 1e-300)
+        certainty[rows] = 0
+        if not certainty.max() > 0:
+            break
+        i, j = np.unravel_index(certainty.argmax(), M.shape)
+        share, row = M[:, j] / M[i, j], M[i] / M[i, j]
+        share[i] = 0
+        doubt = errors[:, j] + np.abs(share) * errors[i, j]
+        errors = errors + np.outer(np.abs(share), errors[i]) + np.outer(doubt, np.abs(row))
+        M = M - np.outer(share, M[i])
+        M[:, j] *= np.arange(len(M)) == i
+        errors[:, j] = 0
+        rows.append(i)
+        columns.append(j)
+    null = np.eye(M.shape[1], dtype=complex)
+    null[columns] = -M[rows] / M[rows, columns][:, None]
+    return np.delete(null, columns, 1)

@@ -102,7 +102,12 @@ def by_label(
 
 
 def _realization(sys: control.TransferFunction) -> Loop:
-    loop = minimal(as_loop(sys))
+    plain = as_loop(sys)
+    fractions = [
+        [(np.trim_zeros(n, "f"), np.trim_zeros(d, "f")) for n, d in zip(*row, strict=True)]
+        for row in zip(sys.num, sys.den, strict=True)
+    ]
+    loop = minimal(fractions, plain.discrete) or plain
     # A spare copy of a stable pole is harmless. One of an unstable pole could not be stabilised.
     if has_spare_unstable_mode(loop):
         raise ValueError(

@@ -6,11 +6,12 @@ of row and column norms, which is blind to negligible entries, then does the rea
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 
 from sparsehinf._numerics.system import Array, System, spectral_norm
 from sparsehinf._problem.case import Case
@@ -19,6 +20,7 @@ from sparsehinf._problem.problem import Problem
 _SWEEPS = 60
 # An entry this many nepers below the fit has half a vote; round-off lies some 30 below.
 _DOUBTFUL = 3.0
+_NEGLIGIBLE = -10.0
 _REFITS = 4
 _SPRING = 1e-4
 
@@ -149,21 +151,50 @@ def _fit_logarithms(sizes: Array, n: int) -> tuple[Array, Array, float]:
         ),
         shape=(len(rows), nodes + 1),
     ).tocsr()
-    logs, solution, weights = np.log(sizes[rows, columns]), np.zeros(nodes + 1), np.ones(len(rows))
-    ridge = 1e-7 * np.eye(nodes + 1)
-    for _ in range(_REFITS):
-        weighted = effect.T.multiply(weights).tocsr()
-        normal, target = (weighted @ effect).toarray(), -(weighted @ logs)
-        # These equations are singular along changes of units that alter no entry.
-        factor, step = cho_factor(normal + ridge, check_finite=False), np.zeros_like(target)
-        for _ in range(3):
-            step += cho_solve(factor, target - normal @ step, check_finite=False)
-        solution, logs = solution + step, logs + effect @ step
-        # Tiny entries say nothing about units, so they lose their vote.
-        weights = 1 / (1 + np.square(np.square(np.minimum(logs, 0) / _DOUBTFUL)))
+    given = np.log(sizes[rows, columns])
+    solution, logs = _refit(effect, given, np.ones(len(rows)))
+    # Where round-off fills many of the zeros, it outvotes the true entries, which then stand far
+    # above the fit. A fit that starts from the large entries is taken if it mends that.
+    for weights in _leading_entries(effect, given, logs):
+        other, other_logs = _refit(effect, given, weights)
+        if other_logs.min() < _NEGLIGIBLE and other_logs.max() < logs.max() - _DOUBTFUL / 2:
+            solution, logs = other, other_logs
     fitted = np.zeros_like(sizes)
     fitted[rows, columns] = np.exp(logs)
     return fitted, np.exp(solution[:-1]), float(np.exp(solution[-1]))
+
+
+def _refit(effect: csr_array, logs: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the logarithms of the units, and those of the entries in these units."""
+    solution = np.zeros(effect.shape[1])
+    for _ in range(_REFITS):
+        step = _least_squares(effect, logs, weights)
+        solution, logs = solution + step, logs + effect @ step
+        # Tiny entries say nothing about units, so they lose their vote.
+        weights = 1 / (1 + np.square(np.square(np.minimum(logs, 0) / _DOUBTFUL)))
+    return solution, logs
+
+
+def _least_squares(effect: csr_array, logs: Array, weights: Array) -> Array:
+    weighted = effect.T.multiply(weights).tocsr()
+    normal, target = (weighted @ effect).toarray(), -(weighted @ logs)
+    # These equations are singular along changes of units that alter no entry.
+    factor = cho_factor(normal + 1e-7 * np.eye(len(normal)), check_finite=False)
+    step = np.zeros_like(target)
+    for _ in range(3):
+        step += cho_solve(factor, target - normal @ step, check_finite=False)
+    return step
+
+
+def _leading_entries(effect: csr_array, given: Array, fitted: Array) -> Iterator[Array]:
+    """Yield weights that favour the large entries: by a fit from above, then as they were given."""
+    if fitted.max(initial=0) < _DOUBTFUL or np.ptp(fitted) < -_NEGLIGIBLE:
+        return
+    for _ in range(3 * _REFITS):
+        weights = np.where(fitted > 0, 1.0, 1e-2 / (1 + np.abs(fitted)))
+        fitted = fitted + effect @ _least_squares(effect, fitted, weights)
+    yield np.where(fitted > _NEGLIGIBLE, 1.0, 1e-4)
+    yield np.where(given > given.max() + 2 * _NEGLIGIBLE, 1.0, 1e-4)
 
 
 def _balance(squares: Array, n: int, m: int) -> tuple[Array, float]:

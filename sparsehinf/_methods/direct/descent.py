@@ -33,6 +33,7 @@ class Descent:
 
     For each case, ``anchors`` has the parameter of the bilinear map and the decay rate that the
     poles keep. Work is counted in ``evaluations``, which unlike seconds keep a run repeatable.
+    The gain is priced as if it were ``leeway`` times smaller.
     """
 
     K: Array
@@ -43,6 +44,7 @@ class Descent:
     value: float = math.inf
     barrier: float = math.inf
     settled: bool = False
+    leeway: float = 1.0
 
 
 def anchored(
@@ -98,7 +100,7 @@ class _Merit:
         self.size = problem.objective(descent.K, descent.level) or 1.0
         self.pole_price = max(0.1 * mu, _POLE_PRICE)
         self.gain_price = max(0.1 * mu, _GAIN_PRICE)
-        self.squares = problem.speeds**2
+        self.squares = (problem.speeds / descent.leeway) ** 2
 
     def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Sample]] | None:
         problem, mu, pole_price = self.problem, self.mu, self.pole_price

@@ -1,6 +1,7 @@
 """The direct method: follow the barrier path in θ alone, at O(n³) an evaluation."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,14 +9,17 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
+from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.method import Iterate, Method, judge
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
 DEFAULT_TOL = 1e-4
 _FIRST_GAP, _SHRINK = 0.3, 5.0
 _EVALUATIONS_A_STEP = 100
+_MOST_RESUMPTIONS = 4
+_MODERATE = 1e3
 
 
 class Progress(NamedTuple):
@@ -27,6 +31,7 @@ class Progress(NamedTuple):
     gap: float = 0.0
     stage_start: int = 0
     done: bool = False
+    resumptions: int = 0
 
     @property
     def evaluations(self) -> int:
@@ -40,6 +45,7 @@ class Direct(Method):
     The path does not lower the true objective at every step, so a step reports the best gain
     so far. The method ends at the relative gap ``tol``, or once γ is within it of ``floor``.
     A stage that has not settled after ``stage_length`` evaluations is creeping, and ends too.
+    Without that limit, an end that proves to be a stall starts the path again from a better gain.
     """
 
     tol: float = DEFAULT_TOL
@@ -74,7 +80,24 @@ class Direct(Method):
         gamma, objective = judge(problem, descent.K, budget)
         if objective < state.objective:
             K, state = descent.K, state._replace(gamma=gamma, objective=objective)
-        return Iterate(K, state=state)
+        iterate = Iterate(K, state=state)
+        if state.done and not self.stage_length and state.resumptions < _MOST_RESUMPTIONS:
+            # The gain in hand is worth more than the check.
+            with suppress(OutOfTime, NumericalTrouble):
+                return self._past_a_stall(problem, iterate, budget)
+        return iterate
+
+    def _past_a_stall(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        old = iterate.state
+        if (K := clearly_better(problem, iterate.K, old.gamma, budget, 20 * self.tol)) is None:
+            return iterate
+        new = self.start(problem, K, budget).state
+        # The price on the gain assumes that the scaling foresaw its size, and it may not have.
+        leeway = max(1.0, float(np.linalg.norm(problem.speeds * K)) / _MODERATE)
+        descent = replace(_resumed(problem, K, new, budget), leeway=leeway)
+        descent = replace(descent, evaluations=old.evaluations)
+        new = new._replace(descent=descent, stage_start=old.evaluations)
+        return Iterate(K, state=new._replace(resumptions=old.resumptions + 1))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state

@@ -4,6 +4,7 @@ import numpy as np
 
 from sparsehinf._methods.direct.descent import TOP_SPEED
 from sparsehinf._methods.direct.direct import DEFAULT_TOL, is_at_floor
+from sparsehinf._methods.direct.stall import rough_objective, vanishes
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
@@ -12,7 +13,7 @@ from sparsehinf._problem.problem import Problem
 def gain_runs_away(
     problem: Problem, K: Array, gamma: float, floor: float, fast: float, budget: Budget
 ) -> bool:
-    """Tell whether a gain is held by its price alone, so that doubling it does no harm.
+    """Tell whether a gain is held by its price alone, so that far more of it does no harm.
 
     A gain that changes A by less than ``fast`` times its size counts as moderate.
     """
@@ -26,8 +27,16 @@ def gain_runs_away(
         return False
     # What grows is usually a combination of measurements, rather than single entries.
     U, sizes, Vt = np.linalg.svd(unlimited, full_matrices=False)
+    harmless = 1.01 * problem.objective(K, gamma)
     for share in (0.0, 0.03, 0.5):
-        doubled = structure.projected(K + (U * sizes * (sizes >= share * sizes[0])) @ Vt)
-        if problem.norm(doubled, budget, tol=1e-4) < 1.01 * gamma:
+        part = (U * sizes * (sizes >= share * sizes[0])) @ Vt
+        # Doubling alone does little harm at a flat optimum, too.
+        larger = (structure.projected(K + (factor - 1) * part) for factor in (2, 30))
+        if all(rough_objective(problem, gain, budget) < harmless for gain in larger):
             return True
-    return bool(speed > TOP_SPEED / 10)
+    if speed < TOP_SPEED / 10:
+        return False
+    # Huge gains that balance each other grow along no straight line. A gain that is huge only by
+    # the scaling has no such balance to lose when it is halved.
+    halved = rough_objective(problem, structure.projected(K - unlimited / 2), budget)
+    return vanishes(problem, unlimited, gamma) or halved > 3 * harmless

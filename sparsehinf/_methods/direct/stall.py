@@ -1,0 +1,81 @@
+"""Telling a stall from an optimum, by a few exact norms that know nothing of the descent."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sparsehinf._methods.direct.descent import TOP_SPEED
+from sparsehinf._methods.method import decays
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.norm import response
+from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._problem.problem import Problem
+
+_MOST_DOUBLINGS = 24
+# On an equilibrated plant, a norm below this is on its way to 0.
+_VANISHING = 1e-3
+
+
+def clearly_better(
+    problem: Problem, K: Array, gamma: float, budget: Budget, share: float
+) -> Array | None:
+    """Return a gain whose objective is lower by at least this ``share``, if one is in sight.
+
+    The lines tried are those of more gain, of less gain and of steepest descent. On an optimum
+    they cost a norm each. A line on which γ falls without end has no best gain to offer.
+    """
+    structure, value = problem.structure, problem.objective(K, gamma)
+    theta, best, least = structure.parameters(K), None, value * (1 - share)
+    if not (len(theta) and 0 < value < math.inf) or vanishes(problem, K, gamma):
+        return None
+    for line in _lines(problem, K, theta, budget):
+        found, lowest = K, value
+        for point in line:
+            trial = structure.gain(np.clip(point, structure.lower, structure.upper))
+            if not (there := rough_objective(problem, trial, budget)) < 0.999 * lowest:
+                break
+            found, lowest = trial, there
+        else:
+            continue
+        if lowest < least:
+            best, least = found, lowest
+    return best
+
+
+def vanishes(problem: Problem, K: Array, gamma: float) -> bool:
+    """Tell whether the gain has reached its top speed, with γ on its way to 0."""
+    return gamma < _VANISHING and bool(np.linalg.norm(problem.speeds * K) > TOP_SPEED / 10)
+
+
+def rough_objective(problem: Problem, K: Array, budget: Budget) -> float:
+    """Return the objective to four digits, or inf if K breaks a constraint."""
+    gamma = problem.norm(K, budget, tol=1e-4)
+    admissible = gamma < problem.gamma_bound and decays(problem, K)
+    return problem.objective(K, gamma) if admissible else math.inf
+
+
+def _lines(problem: Problem, K: Array, theta: Array, budget: Budget) -> Iterator[Iterator[Array]]:
+    steps = 2.0 ** np.arange(-2, _MOST_DOUBLINGS)
+    yield (theta * (1 + step) for step in steps)
+    yield (theta / (1 + step) for step in steps)
+    # In a norm that is linear along this line, the first step gains 1%.
+    slope = problem.structure.pulled_back(_log_slope(problem, K, budget))
+    room = np.where(slope > 0, theta > problem.structure.lower, theta < problem.structure.upper)
+    direction = -slope * room * (theta**2 + (0 if problem.penalty_weight else 1e-2))
+    if (rate := -slope @ direction) > 0:
+        yield (theta + direction * (0.04 * step / rate) for step in steps)
+
+
+def _log_slope(problem: Problem, K: Array, budget: Budget) -> Array:
+    """Differentiate log γ by K, at the highest peak of the worst case."""
+    peaks = [(case.peak(K, budget), case) for case in problem.cases]
+    peak, case = max(peaks, key=lambda each: each[0].gamma * each[1].weight)
+    s, loop = case.system, case.close(K)
+    (nz, nd), (m, p) = loop.H.shape, K.shape
+    feedthrough = np.block([[loop.H, s.D], [s.Dyd, np.zeros((p, m))]])
+    whole = Loop(loop.A, np.c_[loop.G, s.B], np.r_[loop.C, s.Cy], feedthrough, s.discrete)
+    R = response(whole, peak.frequency)[0]
+    left, sizes, right = np.linalg.svd(R[:nz, :nd], full_matrices=False)
+    slope = np.outer(left[:, 0].conj() @ R[:nz, nd:], R[nz:, :nd] @ right[0].conj())
+    return case.multiplier * slope.real / (sizes[0] or 1.0)

@@ -166,7 +166,9 @@ class Synthesizer(ABC):
         refining = self.refine and task.asked.penalty_weight > 0
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
-            method = chosen_method(task, options, journal.scaled_floor, refining or rough)
+            # Where γ is in the objective, refinement promises to keep that of the exact solution.
+            brief = rough or (refining and not task.asked.gamma_weight)
+            method = chosen_method(task, options, journal.scaled_floor, brief)
             units = task.in_units_of(method)
             iterate = first_iterate(method, units, initial, journal, rng, budget)
             journal.record(iterate, "start", units, budget)

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +13,15 @@ from sparsehinf._designs.designs import Structured
 from sparsehinf._designs.evidence import certified, floor_of
 from sparsehinf._designs.finish import warn_unless_converged
 from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.keywords import LimitKeywords, spelt_out
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
+from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError
+from sparsehinf._methods.direct.starts import is_convex
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import UNLIMITED
@@ -38,7 +41,8 @@ def hinf_norm(sys: Any) -> float:
     Parameters
     ----------
     sys : control.StateSpace or control.TransferFunction
-        In continuous or discrete time.
+        In continuous or discrete time. A factor that cancels in a transfer function is not a
+        pole, while an unstable mode of a state-space system counts even if it is hidden.
 
     Examples
     --------
@@ -51,12 +55,19 @@ def hinf_norm(sys: Any) -> float:
         return float(peak(loop).gamma)
 
 
-def centralized(plant: Plant) -> Result:
+@spelt_out(Synthesizer)
+def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
     """Return the best gain for u = +K y with no constraint on its pattern.
 
     With state feedback this is the global optimum, from Riccati equations, or as near as a
     finite gain comes; if that takes a large gain, a warning says so.
-    With measurements it is the best static gain that `Structured` finds.
+    With measurements or limits it is the best static gain that `Structured` finds.
+
+    Parameters
+    ----------
+    plant : Plant
+    **keywords
+        ``max_gain`` and ``decay_rate``, as for `Synthesizer`.
 
     Examples
     --------
@@ -64,10 +75,10 @@ def centralized(plant: Plant) -> Result:
     >>> round(sh.centralized(sh.examples.mass_spring(5)).gamma, 3)
     2.0
     """
-    design = Structured(plant)
+    design = Structured(plant, None, **keywords)
     task, optimum = _named(design, "centralized"), None
     check_size(task, Options())
-    if plant.is_state_feedback:
+    if is_convex(task.problem):
         # This is a yardstick, so it may use more gain than a design would stop at.
         with computing():
             optimum = optimal_gain(task.problem.system)

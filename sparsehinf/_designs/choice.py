@@ -28,10 +28,11 @@ def check_size(task: Task, options: Options, caller: str = "") -> None:
     if name in ("ilmi", "classic"):
         needed = memory_needed(task.asked, options.solver, name == "classic")
         if needed > MEMORY_LIMIT:
+            remedy = "Use Structured" if caller else "Solve"
             caller = caller or f'method="{name}"'
             raise ValueError(
                 f"With {n} states, {caller} would need about {needed / 1e9:.3g} GB of memory, and "
-                f'the limit is {MEMORY_LIMIT / 1e9:g} GB. Solve with method="direct" instead.'
+                f'the limit is {MEMORY_LIMIT / 1e9:g} GB. {remedy} with method="direct" instead.'
             )
 
 

@@ -14,19 +14,26 @@ from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError, SynthesisWarning
+from sparsehinf._methods.direct.direct import is_at_floor
 from sparsehinf._methods.direct.high_gain import gain_runs_away
+from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import Budget, OutOfTime
+from sparsehinf._numerics.system import Array
 
 # How many times A a gain must be to deserve a warning. Few links call for more of it.
 _FAST, _FAST_WHEN_SPARSE = 30.0, 300.0
+# A gain that is this share better, on a straight line from the last, shows a stall.
+_CLEARLY = 0.02
+_STALLED = " The cause: the descent stalled, although a better gain lies nearby."
 
 
 def finish(journal: Journal, with_residual: bool = True) -> Result:
     """Return the best verified iterate with its certificate, or raise if there is none."""
-    task, best, budget = journal.task, journal.best, journal.deadline.extended(GRACE)
+    task, budget = journal.task, journal.deadline.extended(GRACE)
     with computing():
-        if best is None:
+        journal.fall_back()
+        if (best := journal.best) is None:
             raise _failure(journal, budget)
         problem, K, residual = journal.solved or task.problem, task.to_scaled(best.K), math.nan
         gamma, floor = best.gamma / task.scaling.gamma, journal.scaled_floor
@@ -36,10 +43,31 @@ def finish(journal: Journal, with_residual: bool = True) -> Result:
             converged = journal.status == Status.CONVERGED
             if converged and gain_runs_away(problem, K, gamma, floor, fast, journal.deadline):
                 journal.status = Status.GAIN_UNBOUNDED
-        result = _result(journal, best, journal.status.advice + journal.detail, budget)
+            elif converged and with_residual and _has_stalled(journal, K, gamma):
+                journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
+        message = journal.status.advice + journal.detail + _where_options_go(journal)
+        result = _result(journal, best, message, budget)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_residual else math.nan
     return replace(result, kkt_residual=residual, time=journal.elapsed)
+
+
+def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:
+    """Test the end of a method that claims an optimum. Others stop by rules of their own."""
+    problem, options, tol = journal.task.problem, journal.options, journal.options.tol or 0.0
+    if journal.solved or options.resolved_method not in ("direct", "ilmi"):
+        return False
+    if is_at_floor(problem, problem.objective(K, gamma), journal.scaled_floor, 1e-2):
+        return False
+    return clearly_better(problem, K, gamma, journal.deadline, max(_CLEARLY, 20 * tol)) is not None
+
+
+def _where_options_go(journal: Journal) -> str:
+    """Advice names options, and `centralized` takes only the limits."""
+    others = journal.status not in (Status.CONVERGED, Status.GAIN_UNBOUNDED)
+    if others and journal.task.settings["design"] == "centralized":
+        return " For options other than the limits, use Structured(plant).solve(...)."
+    return ""
 
 
 def _result(journal: Journal, record: Record, message: str, budget: Budget) -> Result:
@@ -60,12 +88,11 @@ def _result(journal: Journal, record: Record, message: str, budget: Budget) -> R
 def _failure(journal: Journal, budget: Budget) -> SynthesisError:
     asked, miss = journal.task.asked, journal.near_miss
     wanted = "stabilising gain" + (" with this decay_rate" if asked.decay else "")
-    advice = (
-        "This is no proof that none exists. Try another seed, an initial gain, more free "
-        "gains or measurements, or looser limits."
-    )
     if journal.status == Status.TIME_LIMIT:
         advice = "The time ran out; raise time_limit."
+    else:
+        obstacle = None if miss else journal.task.obstacle()
+        advice = f"This is no proof that none exists. {obstacle or _further_tries(journal)}"
     if miss is None:
         return SynthesisError(f"No {wanted} was found.{journal.detail} {advice}")
     message = "This gain stabilises the plant, but misses the bound on gamma."
@@ -75,6 +102,24 @@ def _failure(journal: Journal, budget: Budget) -> SynthesisError:
         f"Ask for a larger gamma.{journal.detail} {advice}",
         _result(journal, miss, message, budget),
     )
+
+
+def _further_tries(journal: Journal) -> str:
+    asked = journal.task.asked
+    remedies = {
+        "another seed": journal.task.settings["design"] != "centralized",
+        "more free gains": not asked.pattern.all(),
+        "a higher max_gain": np.isfinite(asked.structure.upper).any(),
+        "a lower decay_rate": asked.decay > 0,
+        "more measurements": not asked.system.is_state_feedback,
+    }
+    tries = ", ".join(remedy for remedy, applies in remedies.items() if applies)
+    return f"Try {tries}{', or ' if tries else ''}{_from_a_gain(journal)}."
+
+
+def _from_a_gain(journal: Journal) -> str:
+    design = journal.task.settings["design"].replace("centralized", "Structured")
+    return f"a start of your own with {design}(...).solve(initial=K)"
 
 
 def warn_unless_converged(result: Result, stacklevel: int) -> Result:

@@ -14,7 +14,7 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.method import Iterate
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
@@ -33,8 +33,9 @@ class Journal:
     """What the stages of a run have found, for `finish` to make a result of.
 
     ``best`` is the latest record of least ``rank`` among those that keep every promise, and
-    ``near_miss`` the stabilising start that came nearest the bound. ``floor`` is the lower bound
-    on γ, and ``solved`` the scaled problem that a refined gain ends on.
+    ``near_miss`` the stabilising start that came nearest the bound. ``initial`` is the
+    user's gain, to fall back on. ``floor`` is the lower bound on γ,
+    and ``solved`` the scaled problem that a refined gain ends on.
     """
 
     def __init__(self, task: Task, options: Options, floor: float = 0.0) -> None:
@@ -44,6 +45,7 @@ class Journal:
         self.records: list[Record] = []
         self.best: Record | None = None
         self.near_miss: Record | None = None
+        self.initial: Array | None = None
         self.solved: Problem | None = None
         self.bound = task.asked.gamma_bound
         self.rank: Callable[[Record], float] = lambda record: record.objective
@@ -93,11 +95,27 @@ class Journal:
         self._enter(record)
         return True
 
-    def measured(self, K: Array, phase: str, step_P: float = math.nan) -> Record:
+    def fall_back(self) -> None:
+        """Judge the user's gain, however late, if the run ended before it had any of its own."""
+        if self.initial is None or self.best is not None:
+            return
+        K = self.task.asked.structure.projected(self.initial)
+        if not self.task.is_stable(K):
+            return
+        if self.improves(record := self.measured(K, "start", budget=UNLIMITED)):
+            self.records.append(record)
+            self.best = record
+        elif record.gamma < (self.near_miss.gamma if self.near_miss else math.inf):
+            self.near_miss = record
+
+    def measured(
+        self, K: Array, phase: str, step_P: float = math.nan, budget: Budget | None = None
+    ) -> Record:
         """Describe a gain in the user's units as the next iterate."""
         last, asked = self.records[-1] if self.records else None, self.task.asked
         unmoved = last is not None and np.array_equal(K, last.K)
-        gamma = last.gamma if last and unmoved else asked.norm(K, self.deadline.extended(GRACE / 2))
+        budget = budget or self.deadline.extended(GRACE / 2)
+        gamma = last.gamma if last and unmoved else asked.norm(K, budget)
         return Record(
             iteration=len(self.records),
             phase=phase,

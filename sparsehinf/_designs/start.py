@@ -1,6 +1,7 @@
 """How a run begins: a proof that it cannot succeed, or an iterate that meets every constraint."""
 
 import math
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -12,7 +13,7 @@ from sparsehinf._designs.task import Task
 from sparsehinf._methods.direct.starts import stabilising_gains, within_bound
 from sparsehinf._methods.ilmi.classic import Classic
 from sparsehinf._methods.method import Iterate, Method
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 
 # Stabilising gains to descend from before the bound on γ is given up.
@@ -22,7 +23,9 @@ _ATTEMPTS = 12
 def refuse_the_impossible(journal: Journal, find_floor: bool, budget: Budget) -> None:
     """Find the lower bound, and raise `InfeasibleError` where there is a proof."""
     task = journal.task
-    task.refuse_stuck_modes(budget.extended(GRACE / 3))
+    # A run that has no time for a proof may still have a gain to return.
+    with suppress(OutOfTime):
+        task.refuse_stuck_modes(budget.extended(GRACE / 3))
     if find_floor:
         journal.floor = floor_of(task, Budget.of(max(budget.seconds_left / 4, GRACE / 10)))
     task.refuse_bound_below(journal.floor)
@@ -39,6 +42,7 @@ def first_iterate(
     """Start the method, in its own units, from the user's gain or from one that is found."""
     # Without a first iterate there is nothing to return, so it may be a little late.
     budget, task = budget.extended(GRACE / 3), journal.task
+    journal.initial = initial
     if isinstance(method, Classic) and initial is None:
         printed = method.printed_start(units.problem, budget)
         if printed is not None and task.is_stable(printed.K):

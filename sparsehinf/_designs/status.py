@@ -32,7 +32,7 @@ class Status(StrEnum):
         return _ADVICE[self]
 
 
-_RESUME = "pass initial=result.K to go on from here."
+_RESUME = "go on from here with a design's solve(initial=result.K)."
 _ADVICE = {
     Status.CONVERGED: "The search found no further improvement nearby.",
     Status.MAX_ITER: f"The iteration limit was reached. Raise max_iter, or {_RESUME}",

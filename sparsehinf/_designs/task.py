@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.modes import obstruction
+from sparsehinf._numerics.modes import obstruction, weakest_mode
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_number
 from sparsehinf._problem.plant import Plant
@@ -21,6 +23,15 @@ _OBSTRUCTIONS = {
     "unstabilisable": ("no control reaches it", "Add an actuator that acts on this mode"),
     "undetectable": ("no measurement sees it", "Add a measurement that sees this mode"),
     "fixed": ("no gain in the pattern moves it", "Free more gains in the pattern"),
+}
+# On an equilibrated plant, a mode with less coupling than this is all but hidden.
+_BARELY = 1e-3
+_OR_REMOVE = ", or take the mode out of the model if it is an artefact, such as a free angle"
+_OBSTACLES = {
+    "unstabilisable": ("the controls barely reach it", "Add an actuator for it" + _OR_REMOVE),
+    "undetectable": ("the measurements barely see it", "Add a sensor for it" + _OR_REMOVE),
+    "fixed": ("the gains in the pattern barely move it", "Free more gains in the pattern"),
+    "limited": ("gains within max_gain do not move it far enough", "Raise max_gain"),
 }
 
 
@@ -101,8 +112,7 @@ class Task:
         found = obstruction(problem.system, used, problem.decay, budget)
         if found is None:
             return
-        value = found.eigenvalue * self.scaling.rate
-        eigenvalue = f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
+        eigenvalue = self._spelt(found.eigenvalue)
         cause, remedy = _OBSTRUCTIONS[found.kind]
         fault = "is not stable"
         if problem.decay:
@@ -113,6 +123,32 @@ class Task:
             f"The eigenvalue {eigenvalue} of A {fault} and is {kind}: {cause}, so it is a pole "
             f"of every closed loop. {remedy}."
         )
+
+    def obstacle(self) -> str | None:
+        """Name the mode that probably kept a search from stabilising, and the remedy."""
+        problem = self.problem
+        limit = np.where(problem.structure.K0 != 0, math.inf, problem.limit)
+        if (
+            mode := weakest_mode(problem.system, limit, problem.decay, self.scaling.states)
+        ) is None:
+            return None
+        if mode.coupled < _BARELY:
+            kind = "undetectable" if mode.is_dim else "unstabilisable"
+        elif mode.linked < _BARELY * mode.coupled:
+            kind = "fixed"
+        elif mode.reach < 1:
+            kind = "limited"
+        else:
+            return None
+        cause, remedy = _OBSTACLES[kind]
+        return (
+            f"The likely obstacle is the eigenvalue {self._spelt(mode.eigenvalue)} of A: {cause}. "
+            f"{remedy}{', or lower decay_rate' if problem.decay else ''}."
+        )
+
+    def _spelt(self, eigenvalue: complex) -> str:
+        value = eigenvalue * self.scaling.rate
+        return f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
 
     def refuse_bound_below(self, floor: float) -> None:
         if self.asked.gamma_bound < floor:

@@ -84,6 +84,46 @@ def obstruction(
     return None
 
 
+class WeakMode(NamedTuple):
+    """A mode, and how strongly it is coupled, from 0 to 1: by any gain, and by those allowed.
+
+    ``reach`` is how far gains within their limits move it, to first order, over how far it must go.
+    ``is_dim`` tells whether y sees less of it than u reaches.
+    """
+
+    eigenvalue: complex
+    is_dim: bool
+    coupled: float
+    linked: float
+    reach: float
+
+
+def weakest_mode(system: System, limit: Array, decay: float, units: Array) -> WeakMode | None:
+    """Of the modes that decay too slowly, find that on which the allowed gains have least hold.
+
+    Whether u or y is to blame depends on the states, so that is judged in those times ``units``.
+    """
+    values, left, right = eig(system.A, left=True)
+    excess = growth_rates(values, system.discrete) + decay
+    B, Cy = _unit_columns(system.B), _unit_columns(system.Cy.T).T
+    found = []
+    for k in np.flatnonzero((excess > -1e-10) & (values.imag >= 0)):
+        w, v = left[:, k].conj(), right[:, k]
+        driven, seen = np.abs(w @ B), np.abs(Cy @ v)
+        linked = (np.outer(driven, seen) * (limit > 0)).max()
+        slopes = np.abs(np.outer(w @ system.B, system.Cy @ v))
+        shift = float((slopes * np.where(slopes > 0, limit, 0)).sum())
+        reach = shift / max(excess[k] * abs(w @ v), 1e-300)
+        own_B, own_Cy = system.B * units[:, None], system.Cy / units
+        is_dim = _hold(v * units, own_Cy.T) < _hold(w / units, own_B)
+        found.append(WeakMode(complex(values[k]), is_dim, driven.max() * seen.max(), linked, reach))
+    return min(found, key=lambda mode: (min(mode.reach, 1), mode.linked), default=None)
+
+
+def _hold(vector: Array, M: Array) -> float:
+    return float(np.abs(vector @ _unit_columns(M)).max() / np.linalg.norm(vector))
+
+
 def _unit_columns(M: Array) -> Array:
     sizes = np.hypot.reduce(np.abs(M), 0)
     return M / np.where(sizes > 0, sizes, 1.0)

@@ -115,7 +115,7 @@ class Journal:
         last, asked = self.records[-1] if self.records else None, self.task.asked
         unmoved = last is not None and np.array_equal(K, last.K)
         budget = budget or self.deadline.extended(GRACE / 2)
-        gamma = last.gamma if last and unmoved else asked.norm(K, budget)
+        gamma = last.gamma if last and unmoved else self.task.norm(K, budget)
         return Record(
             iteration=len(self.records),
             phase=phase,

@@ -57,6 +57,7 @@ def _admissible_gain(
     task, problem, floor = journal.task, journal.task.problem, journal.scaled_floor
     guess = None if initial is None else initial / task.scaling.gain
     for stable in islice(stabilising_gains(problem, floor, guess, rng, budget), _ATTEMPTS):
+        journal.measured(task.to_user(stable), "start")  # which the descent then need not do
         for K, gamma in within_bound(problem, stable, floor, budget):
             record = journal.measured(task.to_user(K), "start")
             if gamma < problem.gamma_bound and journal.improves(record):

@@ -145,8 +145,9 @@ class Synthesizer(ABC):
         SynthesisError
             If none was found.
         """
-        options, first_gain = Options(**keywords), self._initial(initial)
-        return warn_unless_converged(self._iterate(self._task(), options, first_gain), stacklevel=4)
+        options, task = Options(**keywords), self._task()
+        check_size(task, options)
+        return warn_unless_converged(self._iterate(task, options, self._initial(initial)), 4)
 
     def _iterate(
         self,
@@ -161,7 +162,6 @@ class Synthesizer(ABC):
         ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
         step towards another, so it is brief and has no KKT residual.
         """
-        check_size(task, options)
         journal, rng = Journal(task, options, floor or 0.0), np.random.default_rng(options.seed)
         refining = self.refine and task.asked.penalty_weight > 0
         with guarded(journal) as budget:

@@ -11,6 +11,7 @@ from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.modes import obstruction, weakest_mode
+from sparsehinf._numerics.norm import Peak
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_number
 from sparsehinf._problem.plant import Plant
@@ -101,6 +102,16 @@ class Task:
 
     def to_scaled(self, K: Array) -> Array:
         return self.problem.structure.projected(K / self.scaling.gain)
+
+    def norm(self, K: Array, budget: Budget) -> float:
+        """Return γ in the user's units, and spare the working problem from finding it again."""
+        gamma, scaling = self.asked.norm(K, budget), self.scaling
+        for asked, case in zip(self.asked.cases, self.problem.cases, strict=True):
+            height, frequency = asked.peak(K, budget)
+            height *= asked.weight / case.weight / scaling.gamma
+            if case is not asked:
+                case.remember(K / scaling.gain, Peak(height, frequency / scaling.rate))
+        return gamma
 
     def is_stable(self, K: Array) -> bool:
         """Tell whether a gain in the user's units meets the decay rate by more than round-off."""

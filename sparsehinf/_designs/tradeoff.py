@@ -69,7 +69,7 @@ def tradeoff(
         rough gain, with a status that says so, and points not yet reached are left out.
     n_jobs : int
         How many joblib workers share any restarts, and the ℓ1 problems where those are solved
-        exactly: with ``refine=False``, a ``tol`` or another ``method``.
+        exactly: with ``lams``, ``refine=False``, a ``tol`` or another ``method``.
     **keywords
         The others are as for `Synthesizer` and `Synthesizer.solve`.
 
@@ -107,13 +107,13 @@ class _Sweep:
         ending = Status.TIME_LIMIT
         with progress_bar(self.options.progress, "tradeoff", "points", self.count) as self.bar:
             try:
-                self._solve(lams or self._range())
+                self._solve(lams or self._range(), exactly=bool(lams))
                 for _ in range(0 if lams else self.count):
                     tried = sorted(self.results)
                     lam = _between(tried, -np.diff(self._points(tried).link_counts) - 1)
                     if lam is None or len(self._front()) >= self.count:
                         break
-                    self._solve([lam])
+                    self._solve([lam], exactly=False)
             except OutOfTime:
                 pass
             except KeyboardInterrupt:
@@ -125,13 +125,13 @@ class _Sweep:
         chosen = lams or (sorted(self.results)[: self.count] if unfinished else self._front())
         return self._points([lam for lam in chosen if lam in self.results])
 
-    def _solve(self, lams: list[float]) -> None:
+    def _solve(self, lams: list[float], exactly: bool) -> None:
         """Solve for ℓ1 roughly in turn, then exactly in parallel, and refine in turn."""
         lams, options = sorted(set(lams)), self.options
         for lam in lams:
             self._enter(lam, self._rough(lam))
-        # Refinement takes only its bound from the ℓ1 solution, for which the rough one will do.
-        if not (self.design.refine and options.resolved_method == "direct" and options.tol is None):
+        # Refinement takes only its bound from the ℓ1 solution. A front needs no particular one.
+        if exactly or options.tol or not self.design.refine or options.resolved_method != "direct":
             exact = replace(options, restarts=0) if self.design.refine else options
             calls = [(self._at(lam), exact, self.l1[lam], self.budget) for lam in lams]
             solved = in_parallel(_solve_point, calls, options.n_jobs)

@@ -68,6 +68,9 @@ class Responses:
 
     def __init__(self, system: System, K0: Array, threads: Executor, budget: Budget) -> None:
         self._K0, self._threads, self._budget = K0, threads, budget
+        # Once glibc has freed a block this large, it keeps the memory of smaller temporaries
+        # instead of faulting it in again each time, which saves a sixth of the time.
+        np.empty(30_000_000, np.uint8)
         self._A, G, C, H, self._discrete = system.close(K0)
         self._inputs, self._outputs = np.hstack([system.B, G]), np.vstack([system.Cy, C])
         self._direct = np.block([[np.zeros(K0.T.shape), system.Dyd], [system.D, H]])

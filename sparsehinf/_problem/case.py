@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.norm import Peak, peak
-from sparsehinf._numerics.system import Array, Loop, System
+from sparsehinf._numerics.system import EPS, Array, Loop, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,15 +19,19 @@ class Case:
     system: System
     multiplier: Array | float = 1.0
     weight: float = 1.0
-    _latest: dict[tuple[bytes, float], Peak] = field(default_factory=dict, init=False, repr=False)
+    _latest: list[tuple[Array, float, Peak]] = field(default_factory=list, init=False, repr=False)
 
     def close(self, K: Array) -> Loop:
         return self.system.close(self.multiplier * K)
 
     def peak(self, K: Array, budget: Budget, tol: float = 1e-10) -> Peak:
         """Return the unweighted norm. One stage often asks for what the last has just found."""
-        if (found := self._latest.get(key := (K.tobytes(), tol))) is None:
-            found = peak(self.close(K), budget, tol=tol)
-            self._latest.clear()
-            self._latest[key] = found
+        for known, accuracy, found in self._latest:
+            # A gain that has been to other units and back differs in its last bits.
+            if accuracy <= tol and (np.abs(K - known) <= 4 * EPS * np.abs(K)).all():
+                return found
+        self.remember(K, found := peak(self.close(K), budget, tol=tol), tol)
         return found
+
+    def remember(self, K: Array, found: Peak, tol: float = 1e-10) -> None:
+        self._latest[:] = [(K.copy(), tol, found)]

@@ -58,16 +58,22 @@ class Incumbent:
         """
         sampler, bounded = self._sampler, not self._sampler.problem.gamma_weight
         price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
-        # A fine grid is dear where few steps can be afforded, and may not be needed.
-        for fineness in FINENESS / np.array([2, 6] if steps > 10 else [1, 2, 4]):
-            x = first = sampler.sample(self.best.theta, None, fineness) or self.best
-            ceiling = max(0.98 * self.bound, (2 * self.bound + x.peak) / 3)
-            merit = Merit(0.0, 1.0, fineness, ceiling).with_gap(x, gap)
+        x = best = self.best
+        # An optimiser exploits the gaps in a grid, but a fine one is dear and may not be needed.
+        for fineness in FINENESS / np.array([1, 2.5, 6] if bounded else [2, 6]):
+            ceiling = max(0.98 * self.bound, (2 * self.bound + best.peak) / 3)
+            blends = (best.theta + t * (x.theta - best.theta) for t in (1, 0.85, 0.5, 0))
+            samples = (sampler.sample(theta, None, fineness) for theta in blends)
+            if (inside := next((y for y in samples if y and y.peak < ceiling), None)) is None:
+                return
+            x, merit = inside, Merit(0.0, 1.0, fineness, ceiling).with_gap(inside, gap)
             for _ in range(math.ceil(steps / 4)):
-                before, size = x, x.size if bounded else first.size
+                before, size = x, x.size if bounded else best.size
                 merit = replace(merit, price=price / (size or 1))
                 x = fit(sampler, merit, x, min(steps, 4))
                 if x is before or (bounded and x.size > 0.9 * before.size):
                     break
-            if x is first or self._offer(self._structure.gain(x.theta), "polish"):
+            unmoved = np.array_equal(x.theta, best.theta)
+            if unmoved or self._offer(self._structure.gain(x.theta), "polish"):
                 return
+            steps = min(steps, 4)

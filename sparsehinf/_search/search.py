@@ -38,7 +38,7 @@ def search_links(
     if problem.gamma_bound < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
     expense, parameters = problem.expense, problem.structure.parameters
-    a_halving, patience = max(effort, 1) * (14 + 1000 / expense), 130 / expense**0.5
+    a_halving, patience = max(effort, 1) * (14 + 1000 / expense), 150 / expense**0.5
     all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5
     with ThreadPoolExecutor(min(joblib.cpu_count(), 8)) as threads:
         sampler = Sampler(problem, K, threads, budget)
@@ -47,14 +47,14 @@ def search_links(
         if sparser is not None and (best := sampler.sample(parameters(sparser))):
             # Its gains were polished, and large gains hide what each link does.
             merit = Merit(_PRICES[1] / (start.size or 1)).with_gap(best, 0.02)
-            incumbent, first = Incumbent(sampler, best, offer), fit(sampler, merit, best, 8)
+            incumbent, first = Incumbent(sampler, best, offer), fit(sampler, merit, best, 4)
         else:
             incumbent, first = Incumbent(sampler, start, offer), truncated(sampler, start)
         for price in _PRICES:
             moves, began = Moves(sampler, Merit(price / (start.size or 1)), rng), sampler.count
             x, cut_short = prune(moves, incumbent, first, a_halving)
             # Beyond the work of pruning, another round is more likely to pay than exchanges.
-            in_vain = effort * min(patience, max(sampler.count - began, 60))
+            in_vain = effort * min(patience, max(sampler.count - began, 85))
             cut_short = cut_short or exchange(moves, incumbent, x, in_vain, all_exchanges)
             if cut_short or sampler.count > effort * before_last_round:
                 break

@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
-from sparsehinf._numerics.norm import Peak, peak, response
+from sparsehinf._numerics.norm import Peak, response
 from sparsehinf._numerics.quasi_newton import Penalty
 from sparsehinf._numerics.system import Array, Loop, growth_rates
 from sparsehinf._problem.problem import Problem
@@ -52,7 +52,7 @@ def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> floa
     """
     best = math.nan
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
-        top = peak(problem.system.close(K), budget)
+        top = problem.cases[0].peak(K, budget)
         if top.gamma == math.inf:
             return math.nan
         objective = problem.objective(K, top.gamma)

@@ -1,4 +1,4 @@
-"""Simulated annealing among sets of links that are cheaper than the best."""
+"""A local search among sets of links that are cheaper than the best."""
 
 import math
 
@@ -12,15 +12,13 @@ from sparsehinf._search.moves import OVERSHOOT, Moves
 _GAP = 0.05
 # An exchange is of a random share of the links, between these.
 _SHARES = (0.1, 0.3)
-# Each failure in a row adds this much to the rise in merit that is typically accepted.
-_WARMING = 0.01
 
 
 def exchange(
     moves: Moves, incumbent: Incumbent, x: Sample, patience: float, allowance: float
 ) -> bool:
     """Go on until ``patience`` samples have brought no success, or tell that work ran out."""
-    sampler, failures, lowest_refused = moves.sampler, 0, math.inf
+    sampler, lowest_refused = moves.sampler, math.inf
     merit = moves.merit = moves.merit.with_gap(x, _GAP)
     since, end, challenged = sampler.count, sampler.count + allowance, set()
     while sampler.count < since + patience and moves.links(incumbent.best):
@@ -29,13 +27,11 @@ def exchange(
         sampler.count += 1
         if incumbent.saving(x) <= 0 and (y := moves.without_one(x, tries=3, noise=0.7)):
             x, lowest_refused = fit(sampler, merit, y, 8), math.inf
-        else:
-            to_beat = merit(x) + _WARMING * failures * moves.rng.exponential()
-            if (y := _exchanged(moves, x, to_beat)) is None or merit(y) > to_beat:
-                failures += 1
-                continue
+        elif (y := _exchanged(moves, x)) and merit(y) < merit(x):
             x = y
-        failures, links = 0, (x.theta != 0).tobytes()
+        else:
+            continue
+        links = (x.theta != 0).tobytes()
         hopeful = merit(x) < lowest_refused and x.peak < 1.2 * incumbent.bound
         if incumbent.saving(x) > 0 and hopeful and links not in challenged:
             challenged.add(links)
@@ -46,7 +42,7 @@ def exchange(
     return False
 
 
-def _exchanged(moves: Moves, x: Sample, to_beat: float) -> Sample | None:
+def _exchanged(moves: Moves, x: Sample) -> Sample | None:
     """Add some links, and drop as many."""
     sampler, merit, count = moves.sampler, moves.merit, moves.links(x)
     more = moves.with_more(x, math.ceil(count * moves.rng.uniform(*_SHARES)))
@@ -56,4 +52,4 @@ def _exchanged(moves: Moves, x: Sample, to_beat: float) -> Sample | None:
         y = moves.without_one(fit(sampler, merit, y, 1), tries=2, noise=0.3)
     if y is None or np.array_equal(y.theta != 0, x.theta != 0):
         return None
-    return fit(sampler, merit, y, 8, to_beat=to_beat)
+    return fit(sampler, merit, y, 8, to_beat=merit(x))

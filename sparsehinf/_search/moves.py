@@ -44,7 +44,7 @@ class Moves:
             kept[link := np.where(absent & ~kept, promise, -1).argmax()] = True
             promise *= _OVERLAP ** (places == places[:, [link]]).sum(0)
             self._added[link] += 1
-        return fit(self.sampler, self.merit, x, 3, kept)
+        return fit(self.sampler, self.merit, x, 5, kept)
 
     def without_many(self, x: Sample, count: int) -> Sample | None:
         """Take a Newton step, and drop links in turn on the model alone."""

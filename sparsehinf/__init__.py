@@ -1,6 +1,6 @@
 """Sparse and structured H∞ feedback for python-control. Every gain is for u = +K y."""
 
-from sparsehinf import examples, patterns
+from sparsehinf import controllers, examples, patterns
 from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
 from sparsehinf._designs.history import History, Record
@@ -35,6 +35,7 @@ __all__ = [
     "TradeoffResult",
     "__version__",
     "centralized",
+    "controllers",
     "convex_structured",
     "evaluate",
     "examples",

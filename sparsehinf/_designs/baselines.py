@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from sparsehinf._designs.choice import check_size
 from sparsehinf._designs.designs import Structured
-from sparsehinf._designs.evidence import certified, floor_of
+from sparsehinf._designs.evidence import certified, with_worst_gamma
 from sparsehinf._designs.finish import warn_unless_converged
 from sparsehinf._designs.journal import Journal
-from sparsehinf._designs.keywords import LimitKeywords, spelt_out
+from sparsehinf._designs.keywords import CaseKeywords, LimitKeywords, spelt_out
+from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
 from sparsehinf._designs.options import Options
+from sparsehinf._designs.posing import layout_of
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.revision import UNFAITHFUL, is_faithful, with_finer_delays
 from sparsehinf._designs.status import Status
-from sparsehinf._designs.synthesizer import Synthesizer
+from sparsehinf._designs.synthesizer import Synthesizer, as_law
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError
@@ -28,7 +32,11 @@ from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import optimal_gain
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_gain, as_loop, as_number
+from sparsehinf._problem.controllers.fixed_order import Wired
+from sparsehinf._problem.controllers.given import refuse_ill_posed
+from sparsehinf._problem.controllers.kinds import Controller
+from sparsehinf._problem.controllers.layout import Layout
+from sparsehinf._problem.inputs import as_loop, as_number
 from sparsehinf._problem.plant import Plant
 
 
@@ -83,14 +91,29 @@ def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
         with computing():
             optimum = optimal_gain(task.problem.system)
     initial = None if optimum is None else task.to_user(optimum)
-    return warn_unless_converged(design._iterate(task, Options(), initial), stacklevel=3)
+    return warn_unless_converged(design._iterate(task, Options(), initial), stacklevel=4)
 
 
-def evaluate(plant: Plant, K: ArrayLike) -> Result:
-    """Measure any gain for u = +K y on the same terms as a designed one.
+@spelt_out(Synthesizer)
+def evaluate(
+    plant: Plant | Sequence[Plant],
+    K: Any = None,
+    *,
+    controller: Any = None,
+    **keywords: Unpack[CaseKeywords],
+) -> Result:
+    """Measure any controller for u = +K y on the same terms as a designed one.
 
-    A gain from `control.lqr` is for u = −K x, so negate it. A gain that does not stabilise
-    gives the status "unstable" and an infinite γ.
+    A gain from `control.lqr` is for u = −K x, so negate it. A controller that does not stabilise
+    gives the status "unstable" and an infinite γ. A fragile one gives a warning.
+
+    Parameters
+    ----------
+    plant : Plant or list of Plant
+    K, controller : array_like, control.LTI or Result
+        The controller, under either name.
+    **keywords
+        As for `Synthesizer`.
 
     Examples
     --------
@@ -100,10 +123,25 @@ def evaluate(plant: Plant, K: ArrayLike) -> Result:
     >>> str(sh.evaluate(plant, -K).status), str(sh.evaluate(plant, K).status)
     ('evaluated', 'unstable')
     """
-    task = _named(Structured(plant), "evaluate")
-    gain = as_gain(K, "K", plant._system.gain_shape)
+    if (K is None) == (controller is None):
+        raise TypeError("evaluate needs one controller, as K or as controller.")
+    began, design = time.monotonic(), Structured(plant, None, **keywords)
+    law = as_law(controller if K is None else K, "K", design.plant)
+    links = replace(design._links(), pattern=law.pattern)
+    if law.parameters:
+        form = Controller("pid" if "Kd" in law.parameters else "pi", tau=law.parameters.get("tau"))  # type: ignore[arg-type]
+    else:
+        form = Controller()
+    given = law.order and not law.parameters
+    layout = Wired.around(law, links) if given else layout_of(form, links, design.plant)
+    task = _named(design, "evaluate", layout)
     with computing():
-        return _assessed(task, gain, gain != 0, time.monotonic())
+        for each in task.plants:
+            refuse_ill_posed(law, each._system, task.delay)
+        task = with_finer_delays(task, gain := task.gain(law), UNLIMITED)
+        if not is_faithful(task, gain, UNLIMITED):
+            raise ValueError(UNFAITHFUL + " Add the lag of the actuators to the plant.")
+        return warn_unless_converged(_assessed(task, gain, began), stacklevel=4)
 
 
 def convex_structured(
@@ -146,19 +184,21 @@ def convex_structured(
     began, task = time.monotonic(), _named(Structured(plant, pattern), "convex_structured")
     alpha = None if alpha is None else as_number(alpha, "alpha", positive=True)
     lmi_bound = None if lmi_bound is None else as_number(lmi_bound, "lmi_bound", positive=True)
+    if len(task.plants) > 1:
+        raise ValueError("The convex condition is for one plant. For several, use Structured.")
     options = Options(method="classic", solver=solver)
     check_size(task, options, "convex_structured")
     with computing():
-        task.refuse_stuck_modes(UNLIMITED)
+        refuse_stuck_modes(task, UNLIMITED)
         free = task.asked.pattern
-        design = structured_lmi(plant._system, free, alpha, lmi_bound, options.solver)
+        design = structured_lmi(task.asked.system, free, alpha, lmi_bound, options.solver)
         if design is None or not task.is_stable(design.K):
             raise SynthesisError(
                 "The convex condition gave no stabilising gain. It is only sufficient, so one "
                 "may exist: try another alpha or lmi_bound, or Structured(plant, pattern)."
             )
-        result = _assessed(task, design.K + 0.0, free, began)
-    return replace(
+        result = _assessed(task, design.K + 0.0, began)
+    result = replace(
         result,
         status=Status.CONVERGED,
         message=result.message.replace(Status.EVALUATED.advice, "The convex condition was solved."),
@@ -166,31 +206,29 @@ def convex_structured(
         alpha=design.alpha,
         settings=task.settings | {"lmi_bound": lmi_bound, "solver": options.solver},
     )
+    return warn_unless_converged(result, stacklevel=3)
 
 
-def _named(design: Structured, name: str) -> Task:
-    task = design._task()
+def _named(design: Structured, name: str, layout: Layout | None = None) -> Task:
+    task = design._task(layout)
     return replace(task, settings=task.settings | {"design": name})
 
 
-def _assessed(task: Task, K: Array, free: Array, began: float) -> Result:
+def _assessed(task: Task, K: Array, began: float) -> Result:
     """Make a result for one gain. The KKT residual is for minimising γ over the free gains."""
     record = Journal(task, Options(progress=False)).measured(K, "start")
     stable = record.gamma < math.inf
     status = Status.EVALUATED if stable else Status.UNSTABLE
-    structure = task.problem.structure
-    problem = task.problem.least_gamma(structure.restricted(free.flat[structure.entries]))
-    residual = kkt_residual(problem, task.to_scaled(K)) if stable else np.nan
     result = certified(
         task,
-        K,
-        record.gamma,
-        floor_of(task, UNLIMITED),
+        record,
+        highest_floor(task, UNLIMITED),
         status.advice,
         UNLIMITED,
         status=status,
-        kkt_residual=residual,
+        kkt_residual=kkt_residual(task.problem, task.to_scaled(K)) if stable else np.nan,
         history=[record],
         settings=task.settings,
     )
+    result = with_worst_gamma(result, task, record, UNLIMITED)
     return replace(result, time=time.monotonic() - began)

@@ -55,7 +55,7 @@ class Checked(Method):
             rule = "problem.limit" if problem.pattern[i, j] else "problem.pattern"
             raise ValueError(f"{source} K[{i}, {j}] = {given[i, j]:.6g}. Keep K within {rule}.")
         asked, own = self._task.asked, self._units.to_user(K)
-        gamma = asked.norm(own, budget)
+        gamma = self._task.level(own, self._task.gamma(own, budget), budget)
         if gamma == math.inf:
             raise NumericalTrouble(f"{source} a gain that does not stabilise under u = +K y")
         if not self._task.is_stable(own):

@@ -18,7 +18,7 @@ _FOR_ITS_GAMMA = 3e-3
 
 def check_size(task: Task, options: Options, caller: str = "") -> None:
     """Refuse a problem that the method cannot hold, before any work is done."""
-    name, n = options.resolved_method, task.plant.nstates
+    name, n = options.resolved_method, max(system.nstates for system in task.asked.systems)
     if n > MAX_STATES:
         raise ValueError(
             f'The plant has {n} states, and the limit is {MAX_STATES}: even method="direct" '
@@ -42,7 +42,7 @@ def chosen_method(task: Task, options: Options, floor: float, brief: bool) -> Me
     if isinstance(method, Method):
         return Checked(method, task)
     if method == "classic":
-        refuse_uncovered(task.asked)
+        refuse_uncovered(task.asked, task.settings)
         return Classic(options.solver, tol or Classic.tol)
     if method == "ilmi":
         return Ilmi(options.solver, tol or Ilmi.tol)

@@ -1,13 +1,15 @@
 """The paper's three problems."""
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.keywords import DesignKeywords, LimitKeywords, spelt_out
+from sparsehinf._designs.keywords import DesignKeywords, StructureKeywords, spelt_out
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Goal
-from sparsehinf._problem.inputs import as_number
+from sparsehinf._problem.inputs import as_array, as_number
 from sparsehinf._problem.plant import Plant
 
 
@@ -19,9 +21,9 @@ class BoundedGamma(Synthesizer):
 
     Parameters
     ----------
-    plant : Plant
-    gamma : float
-        The bound. It holds with no tolerance.
+    plant : Plant or list of Plant
+    gamma : float or list of float
+        The bound, or one for each plant. It holds with no tolerance.
     **keywords
         As for `Synthesizer`.
 
@@ -34,8 +36,23 @@ class BoundedGamma(Synthesizer):
     """
 
     @spelt_out(Synthesizer)
-    def __init__(self, plant: Plant, gamma: float, **keywords: Unpack[DesignKeywords]) -> None:
+    def __init__(
+        self,
+        plant: Plant | Sequence[Plant],
+        gamma: float | Sequence[float],
+        **keywords: Unpack[DesignKeywords],
+    ) -> None:
         super().__init__(plant, **keywords)
+        self._bounds, count = None, 1 + len(self._other_plants)
+        if isinstance(gamma, list | tuple) or np.size(gamma) > 1:
+            bounds = as_array(gamma, "gamma")
+            if bounds.shape != (count,):
+                raise ValueError(
+                    f"gamma has shape {bounds.shape}. Give one bound, or a list of {count}: "
+                    "one for each plant."
+                )
+            self._bounds = np.array([as_number(each, "gamma", positive=True) for each in bounds])
+            gamma = self._bounds.max()
         self.gamma = as_number(gamma, "gamma", positive=True)
 
     def goal(self) -> Goal:
@@ -45,6 +62,10 @@ class BoundedGamma(Synthesizer):
     def refinement_bound(self, gamma: float) -> float:
         """Use all of the bound."""
         return self.gamma
+
+    def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
+        each = {} if self._bounds is None else {"gamma_bounds": self._bounds}
+        return super()._sparsity_settings(goal) | each
 
 
 class SparsityPromoting(Synthesizer):
@@ -57,7 +78,7 @@ class SparsityPromoting(Synthesizer):
 
     Parameters
     ----------
-    plant : Plant
+    plant : Plant or list of Plant
     lam : float
         The weight λ of sparsity. `tradeoff` finds a useful range.
     **keywords
@@ -73,7 +94,9 @@ class SparsityPromoting(Synthesizer):
     """
 
     @spelt_out(Synthesizer)
-    def __init__(self, plant: Plant, lam: float, **keywords: Unpack[DesignKeywords]) -> None:
+    def __init__(
+        self, plant: Plant | Sequence[Plant], lam: float, **keywords: Unpack[DesignKeywords]
+    ) -> None:
         super().__init__(plant, **keywords)
         self.lam = as_number(lam, "lam")
 
@@ -90,7 +113,7 @@ class Structured(Synthesizer):
 
     Parameters
     ----------
-    plant : Plant
+    plant : Plant or list of Plant
     pattern : array_like, optional
         True or 1 marks a free gain. By default all are free.
     **keywords
@@ -106,7 +129,10 @@ class Structured(Synthesizer):
 
     @spelt_out(Synthesizer)
     def __init__(
-        self, plant: Plant, pattern: ArrayLike | None = None, **keywords: Unpack[LimitKeywords]
+        self,
+        plant: Plant | Sequence[Plant],
+        pattern: ArrayLike | None = None,
+        **keywords: Unpack[StructureKeywords],
     ) -> None:
         super().__init__(plant, pattern=pattern, **keywords)
 
@@ -115,4 +141,4 @@ class Structured(Synthesizer):
         return Goal(gamma_weight=1)
 
     def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
-        return {}
+        return {} if self.groups is None else {"groups": self.groups}

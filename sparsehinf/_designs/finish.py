@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._designs.evidence import certified
-from sparsehinf._designs.history import Record
+from sparsehinf._designs.evidence import certified, with_worst_gamma
+from sparsehinf._designs.history import Entry
 from sparsehinf._designs.journal import GRACE, Journal
+from sparsehinf._designs.obstacles import likely_obstacle
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.revision import UNFAITHFUL, is_faithful, with_finer_delays
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError, SynthesisWarning
@@ -18,7 +20,7 @@ from sparsehinf._methods.direct.direct import is_at_floor
 from sparsehinf._methods.direct.high_gain import gain_runs_away
 from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._numerics.budget import Budget, OutOfTime
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 
 # How many times A a gain must be to deserve a warning. Few links call for more of it.
@@ -30,13 +32,15 @@ _STALLED = " The cause: the descent stalled, although a better gain lies nearby.
 
 def finish(journal: Journal, with_residual: bool = True) -> Result:
     """Return the best verified iterate with its certificate, or raise if there is none."""
-    task, budget = journal.task, journal.deadline.extended(GRACE)
+    budget = journal.deadline.extended(GRACE)
     with computing():
         journal.fall_back()
+        _model_delays_faithfully(journal)
         if (best := journal.best) is None:
             raise _failure(journal, budget)
-        problem, K, residual = journal.solved or task.problem, task.to_scaled(best.K), math.nan
-        gamma, floor = best.gamma / task.scaling.gamma, journal.scaled_floor
+        task = journal.task
+        problem, K, residual = journal.solved or task.problem, task.to_scaled(best.gain), math.nan
+        gamma, floor = best.level / task.scaling.gamma, journal.scaled_floor
         fast = _FAST_WHEN_SPARSE if journal.solved else _FAST
         # Ctrl-C at this stage skips a check, rather than lose the design.
         with suppress(OutOfTime, KeyboardInterrupt):
@@ -47,9 +51,19 @@ def finish(journal: Journal, with_residual: bool = True) -> Result:
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
         message = journal.status.advice + journal.detail + _where_options_go(journal)
         result = _result(journal, best, message, budget)
+        if with_residual:
+            result = with_worst_gamma(result, task, best, budget)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_residual else math.nan
     return replace(result, kkt_residual=residual, time=journal.elapsed)
+
+
+def _model_delays_faithfully(journal: Journal) -> None:
+    """Judge the iterates again if the run ended before it could. No time limit excuses this."""
+    while journal.best and not is_faithful(journal.task, journal.best.gain, UNLIMITED):
+        if (finer := with_finer_delays(journal.task, journal.best.gain, UNLIMITED)) is journal.task:
+            raise SynthesisError(UNFAITHFUL + " Set max_gain, or add the actuators' lag.")
+        journal.begin_again(finer, UNLIMITED)
 
 
 def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:
@@ -70,11 +84,10 @@ def _where_options_go(journal: Journal) -> str:
     return ""
 
 
-def _result(journal: Journal, record: Record, message: str, budget: Budget) -> Result:
+def _result(journal: Journal, record: Entry, message: str, budget: Budget) -> Result:
     return certified(
         journal.task,
-        record.K,
-        record.gamma,
+        record,
         journal.floor,
         message,
         budget,
@@ -91,15 +104,17 @@ def _failure(journal: Journal, budget: Budget) -> SynthesisError:
     if journal.status == Status.TIME_LIMIT:
         advice = "The time ran out; raise time_limit."
     else:
-        obstacle = None if miss else journal.task.obstacle()
+        obstacle = None
+        with suppress(OutOfTime):
+            obstacle = None if miss else likely_obstacle(journal.task, budget)
         advice = f"This is no proof that none exists. {obstacle or _further_tries(journal)}"
     if miss is None:
         return SynthesisError(f"No {wanted} was found.{journal.detail} {advice}")
     message = "This gain stabilises the plant, but misses the bound on gamma."
     return SynthesisError(
         f"No gain with gamma <= {asked.gamma_bound:.6g} was found. The best reaches "
-        f"{miss.gamma:.6g} and is this error's .best; the lower bound is {journal.floor:.6g}. "
-        f"Ask for a larger gamma.{journal.detail} {advice}",
+        f"{miss.level:.6g} and is this error's .best; the lower bound is "
+        f"{journal.floor.gamma:.6g}. Ask for a larger gamma.{journal.detail} {advice}",
         _result(journal, miss, message, budget),
     )
 
@@ -108,10 +123,10 @@ def _further_tries(journal: Journal) -> str:
     asked = journal.task.asked
     remedies = {
         "another seed": journal.task.settings["design"] != "centralized",
-        "more free gains": not asked.pattern.all(),
-        "a higher max_gain": np.isfinite(asked.structure.upper).any(),
+        "more free gains": not journal.task.layout.allowed.all(),
+        "a higher max_gain": journal.task.settings["max_gain"] is not None,
         "a lower decay_rate": asked.decay > 0,
-        "more measurements": not asked.system.is_state_feedback,
+        "more measurements": not journal.task.plants[0].is_state_feedback,
     }
     tries = ", ".join(remedy for remedy, applies in remedies.items() if applies)
     return f"Try {tries}{', or ' if tries else ''}{_from_a_gain(journal)}."
@@ -123,6 +138,6 @@ def _from_a_gain(journal: Journal) -> str:
 
 
 def warn_unless_converged(result: Result, stacklevel: int) -> Result:
-    if result.status != Status.CONVERGED:
+    if result.fragile or result.status not in (Status.CONVERGED, Status.EVALUATED, Status.UNSTABLE):
         warnings.warn(result.message, SynthesisWarning, stacklevel=stacklevel)
     return result

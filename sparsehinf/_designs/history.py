@@ -23,11 +23,11 @@ class Record(Rebuilt):
     phase : str
         What produced the iterate, such as "start", "ilmi", "direct", "prune" or "polish".
     gamma : float
-        The H∞ norm of the closed loop under `K`; inf if that loop is unstable.
+        The H∞ norm of the closed loop under `K`, in the worst case; inf if unstable.
     l1 : float
         The sum of the sizes of the entries of `K`.
     nnz : int
-        The number of nonzeros of `K`.
+        The number of links, which for a static gain are the nonzeros of `K`.
     objective : float
         The value that the run minimises.
     step_K, step_P : float
@@ -35,7 +35,7 @@ class Record(Rebuilt):
     time : float
         Seconds since the run began.
     K : ndarray
-        The gain of u = +K y, read-only.
+        The controller, as in `Result`. It is read-only.
     """
 
     iteration: int
@@ -58,6 +58,19 @@ class Record(Rebuilt):
             f"<Record {self.iteration} ({self.phase}): gamma={self.gamma:.6g}, "
             f"l1={self.l1:.6g}, nnz={self.nnz}, time={display.seconds(self.time)}>"
         )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Entry(Record):
+    """A record with what its run needs: the problem's gain, and what the bound applies to."""
+
+    gain: Array
+    level: float
+
+    def __post_init__(self) -> None:
+        is_plain = self.gain is self.K
+        super().__post_init__()
+        vars(self)["gain"] = self.K if is_plain else self.gain
 
 
 # Every field of a record except K, with its type.

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._designs.history import History, Record
+from sparsehinf._designs.history import Entry, History
+from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.status import Status
@@ -20,6 +21,7 @@ from sparsehinf._problem.problem import Problem
 
 # Checking and certifying the last gain may run this many seconds past the time limit.
 GRACE = 0.7
+_RECONSIDERED = 8
 
 
 class Stop(Exception):
@@ -29,26 +31,32 @@ class Stop(Exception):
         self.status = status
 
 
+class NoGain(Stop):
+    """No start was found."""
+
+
 class Journal:
     """What the stages of a run have found, for `finish` to make a result of.
 
     ``best`` is the latest record of least ``rank`` among those that keep every promise, and
     ``near_miss`` the stabilising start that came nearest the bound. ``initial`` is the
-    user's gain, to fall back on. ``floor`` is the lower bound on γ,
-    and ``solved`` the scaled problem that a refined gain ends on.
+    user's gain, to fall back on, and ``nominal`` how the run stood before it turned to gain
+    error. ``solved`` is the scaled problem that a refined gain ends on.
     """
 
-    def __init__(self, task: Task, options: Options, floor: float = 0.0) -> None:
-        self.task, self.options, self.floor = task, options, floor
+    def __init__(self, task: Task, options: Options, floor: Floor | None = None) -> None:
+        self.task, self.options, self.floor = task, options, floor or Floor()
         self.deadline = Budget.of(options.seconds)
         self.status, self.detail = Status.CONVERGED, ""
-        self.records: list[Record] = []
-        self.best: Record | None = None
-        self.near_miss: Record | None = None
+        self.records: list[Entry] = []
+        self.best: Entry | None = None
+        self.near_miss: Entry | None = None
         self.initial: Array | None = None
         self.solved: Problem | None = None
+        self.nominal: tuple[Task, Entry, Status, Problem | None] | None = None
         self.bound = task.asked.gamma_bound
-        self.rank: Callable[[Record], float] = lambda record: record.objective
+        self.rank: Callable[[Entry], float] = _by_objective
+        self._fresh: Entry | None = None
         self._P: Array | None = None
         self.bar = progress_bar(options.progress, task.settings["design"], "steps")
         self._began = time.monotonic()
@@ -60,10 +68,10 @@ class Journal:
 
     @property
     def scaled_floor(self) -> float:
-        return self.floor / self.task.scaling.gamma
+        return self.floor.gamma / self.task.scaling.gamma
 
     @property
-    def incumbent(self) -> Record:
+    def incumbent(self) -> Entry:
         """The best record, for a stage that cannot go on without one."""
         if self.best is None:
             raise NumericalTrouble("no iterate passed the checks in the plant's own units")
@@ -71,13 +79,23 @@ class Journal:
 
     def resume(self, history: History) -> None:
         """Go on from the end of an earlier run, with its records and its clock."""
-        self.records, self.best = list(history), history[-1]
+        self.records = [record for record in history if isinstance(record, Entry)]
+        self.best = self.records[-1]
         self._began -= self.best.time
+
+    def begin_again(self, task: Task, budget: Budget | None = None) -> None:
+        """Turn to a harder task, under which the best so far is one of a few earlier iterates."""
+        self.task, self.bound, self.rank = task, task.asked.gamma_bound, _by_objective
+        earlier = [self.best, *self.records[:: -1 - len(self.records) // _RECONSIDERED]]
+        self.best = self.near_miss = self.solved = self.initial = self._fresh = self._P = None
+        for record in filter(None, [*earlier, *self.records[:1]]):
+            if self.improves(again := self.measured(record.gain, record.phase, budget=budget)):
+                self.best = again
 
     def prefer_fewer_links(self, bound: float) -> None:
         """From now on, rank gains with γ ≤ ``bound`` by the cost of their links."""
         self.bound, task = min(self.bound, bound), self.task
-        self.rank = lambda record: task.link_cost(record.K)
+        self.rank = lambda record: task.link_cost(record.gain)
 
     def record(self, iterate: Iterate, phase: str, units: Task, budget: Budget) -> None:
         """Enter an iterate that is in the working units of ``units``, and check the time."""
@@ -96,7 +114,13 @@ class Journal:
         return True
 
     def fall_back(self) -> None:
-        """Judge the user's gain, however late, if the run ended before it had any of its own."""
+        """Judge the user's gain, however late, if the run ended before it had any of its own.
+
+        If no sturdy gain was found, return to the nominal one.
+        """
+        if self.best is None and self.nominal is not None:
+            self.task, self.best, status, self.solved = self.nominal
+            self.status = status if self.status == Status.CONVERGED else self.status
         if self.initial is None or self.best is not None:
             return
         K = self.task.asked.structure.projected(self.initial)
@@ -110,53 +134,60 @@ class Journal:
 
     def measured(
         self, K: Array, phase: str, step_P: float = math.nan, budget: Budget | None = None
-    ) -> Record:
+    ) -> Entry:
         """Describe a gain in the user's units as the next iterate."""
-        last, asked = self.records[-1] if self.records else None, self.task.asked
-        unmoved = last is not None and np.array_equal(K, last.K)
-        budget = budget or self.deadline.extended(GRACE / 2)
-        gamma = last.gamma if last and unmoved else self.task.norm(K, budget)
-        return Record(
+        task, last = self.task, self.records[-1] if self.records else None
+        budget, law = budget or self.deadline.extended(GRACE / 2), task.law(K)
+        unmoved = last is not None and last is self._fresh and np.array_equal(K, last.gain)
+        gamma = last.gamma if last and unmoved else task.gamma(K, budget)
+        level = last.level if last and unmoved else task.level(K, gamma, budget)
+        return Entry(
             iteration=len(self.records),
             phase=phase,
             gamma=gamma,
-            l1=np.abs(K).sum(),
-            nnz=int(np.count_nonzero(K)),
-            objective=asked.objective(K, gamma),
-            step_K=float(np.linalg.norm(K - last.K)) if last else math.nan,
+            l1=np.abs(law.K).sum(),
+            nnz=int(law.pattern.sum()),
+            objective=task.asked.objective(K, level),
+            step_K=float(np.linalg.norm(K - last.gain)) if last else math.nan,
             step_P=step_P,
             time=self.elapsed,
-            K=K,
+            K=law.K,
+            gain=K,
+            level=level,
         )
 
-    def improves(self, record: Record) -> bool:
-        if not (record.gamma <= self.bound and record.gamma < math.inf):
-            return False
-        better = self.best is None or self.rank(record) <= self.rank(self.best)
-        return better and self.task.is_stable(record.K)
+    def admits(self, record: Entry) -> bool:
+        within = record.level <= self.bound and record.level < math.inf
+        return within and self.task.is_stable(record.gain)
 
-    def _enter(self, record: Record) -> None:
+    def improves(self, record: Entry) -> bool:
+        better = self.best is None or self.rank(record) <= self.rank(self.best)
+        return better and self.admits(record)
+
+    def _enter(self, record: Entry) -> None:
         """Add a record, and raise `Stop` if the user wants no more."""
         if len(self.records) > self.options.max_iter:
             raise Stop(Status.MAX_ITER)
         improves = self.improves(record)
         self.records.append(record)
-        self.best = record if improves else self.best
+        self._fresh, self.best = record, record if improves else self.best
         self.bar.set_postfix_str(f"gamma={record.gamma:.6g}, nonzeros={record.nnz}", refresh=False)
         self.bar.update(int(record.iteration > 0))
         if self._callback_stops(record):
             raise Stop(Status.STOPPED)
 
-    def history(self) -> list[Record]:
+    def history(self) -> list[Entry]:
         """Return the records, ending with the best."""
         best, records = self.best, self.records
-        if best is None or np.array_equal(best.K, records[-1].K):
+        if best is None or (
+            np.array_equal(best.gain, records[-1].gain) and best.gamma == records[-1].gamma
+        ):
             return records
-        step = float(np.linalg.norm(best.K - records[-1].K))
+        step = float(np.linalg.norm(best.gain - records[-1].gain))
         rollback = replace(best, iteration=len(records), phase="rollback", time=self.elapsed)
         return [*records, replace(rollback, step_K=step, step_P=math.nan)]
 
-    def _callback_stops(self, record: Record) -> bool:
+    def _callback_stops(self, record: Entry) -> bool:
         if self.options.callback is None:
             return False
         try:
@@ -165,3 +196,7 @@ class Journal:
         except StopIteration:
             return True
         return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+def _by_objective(record: Entry) -> float:
+    return record.objective

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from sparsehinf._designs.history import Record
 from sparsehinf._methods.method import Method
+from sparsehinf._problem.controllers.kinds import Controller
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,9 +23,19 @@ class LimitKeywords(TypedDict, total=False):
     decay_rate: float
 
 
-class DesignKeywords(LimitKeywords, total=False):
-    weights: ArrayLike | None
+class CaseKeywords(TypedDict, total=False):
+    gain_tolerance: float | None
+    failures: str | ArrayLike | None
+    delay: ArrayLike
     groups: str | ArrayLike | None
+
+
+class StructureKeywords(LimitKeywords, CaseKeywords, total=False):
+    controller: Controller | None
+
+
+class DesignKeywords(StructureKeywords, total=False):
+    weights: ArrayLike | None
     pattern: ArrayLike | None
     refine: bool
 

@@ -30,9 +30,9 @@ def refine(
     A ``neighbour`` is a refined gain for a tighter bound, from which a short search is enough.
     """
     task, options, restarts = journal.task, journal.options, journal.options.restarts or 0
-    journal.prefer_fewer_links(max(bound, journal.incumbent.gamma * (1 + _ROOM)))
+    journal.prefer_fewer_links(max(bound, journal.incumbent.level * (1 + _ROOM)))
     effort = 1 + restarts if neighbour is None else _BESIDE_A_NEIGHBOUR
-    K, first = task.to_scaled(journal.incumbent.K), None
+    K, first = task.to_scaled(journal.incumbent.gain), None
     if neighbour is not None and journal.offer(task.to_scaled(neighbour), "neighbour"):
         first = task.to_scaled(neighbour)
     problem = replace(task.problem, gamma_bound=task.scaled_bound(journal.bound))
@@ -41,11 +41,11 @@ def refine(
         journal.status, restarts = Status.WORK_LIMIT, 0
     calls = ((problem, K, (options.seed, 2, i), budget) for i in range(restarts))
     for other in in_parallel(_searched_again, calls, options.n_jobs):
-        if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.K):
+        if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.gain):
             journal.offer(other, "restart")
         budget.check()
     structure = problem.structure
-    theta = structure.parameters(task.to_scaled(journal.incumbent.K))
+    theta = structure.parameters(task.to_scaled(journal.incumbent.gain))
     kept = structure.restricted(structure.free(structure.kept(theta)))
     journal.solved = (
         problem.least_gamma(kept) if problem.gamma_weight else replace(problem, structure=kept)

@@ -5,6 +5,7 @@ import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import control
@@ -12,22 +13,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sparsehinf._designs import display
+from sparsehinf._designs.cases import Cases
 from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Link, Links
 from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
 from sparsehinf._designs.worst_case import WorstCase, worst_case
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._plots import subsystems
 from sparsehinf._plots.graph import plot_graph
 from sparsehinf._plots.history import plot_history
 from sparsehinf._plots.pattern import plot_pattern
 from sparsehinf._plots.sigma import plot_sigma
+from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
-from sparsehinf._problem.inputs import as_gain, as_groups, as_matrix, as_weights
+from sparsehinf._problem.inputs import as_array, as_gain, as_groups, as_matrix, as_weights
 from sparsehinf._problem.labels import counted
 from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.scenarios import Scenario, as_plants, delay_of, scenarios
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -85,14 +89,22 @@ class Result(Rebuilt):
     settings: Mapping[str, Any] = field(default_factory=dict)
     level: float | None = None
     alpha: float | None = None
+    other_plants: tuple[Plant, ...] = ()
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    worst_gamma: float = math.nan
+    fragile: bool = False
+    lower_bound_case: str = ""
 
     def __post_init__(self) -> None:
-        n = self.plant.nstates
-        numbers = ("gamma", "certified_gamma", "lower_bound", "kkt_residual", "time")
+        (m, p), K = self.plant._system.gain_shape, as_array(self.K, "K")
+        order = max(len(K) - m, 0) if K.ndim == 2 and len(K) - m == K.shape[1] - p else 0
+        numbers = ("gamma", "certified_gamma", "lower_bound", "kkt_residual", "time", "worst_gamma")
         vars(self).update(
             {name: float(getattr(self, name)) for name in numbers},
-            K=as_gain(self.K, "K", self.plant._system.gain_shape),
-            P=None if self.P is None else as_matrix(self.P, "P", (n, n)),
+            K=as_gain(K, "K", (m + order, p + order)),
+            other_plants=as_plants([self.plant, *self.other_plants])[1:],
+            parameters=Settings(self.parameters),
+            fragile=bool(self.fragile),
             status=Status(self.status),
             message=str(self.message or Status(self.status).advice),
             history=History(self.history),
@@ -100,16 +112,55 @@ class Result(Rebuilt):
             level=None if self.level is None else float(self.level),
             alpha=None if self.alpha is None else float(self.alpha),
         )
+        if self.P is not None:
+            n = self._law.joined(self.plant._system, self._delay)[0].nstates
+            vars(self)["P"] = as_matrix(self.P, "P", (n, n))
+
+    @cached_property
+    def _law(self) -> Law:
+        return Law(
+            self.K, self.plant._system.gain_shape, float(self.plant.dt or 0), self.parameters
+        )
+
+    @property
+    def _delay(self) -> Delay:
+        return delay_of(self.settings, self.plant)
+
+    @property
+    def _loop(self) -> Loop:
+        return self._law.close(self.plant._system, self._delay)
+
+    @property
+    def _scenarios(self) -> list[Scenario]:
+        failures, groups = self.settings.get("failures"), self.settings.get("groups")
+        # Each link of a PID controller stands alone, however it is realised.
+        wiring = self.pattern if self.parameters else self.K != 0
+        return scenarios([self.plant, *self.other_plants], failures, groups, self.pattern, wiring)
+
+    def _in(self, scenario: Scenario) -> tuple[Plant, Law]:
+        plant = (self.plant, *self.other_plants)[scenario.position]
+        return plant, self._law if scenario.lost is None else self._law.without(scenario.lost)
+
+    @cached_property
+    def cases(self) -> Mapping[str, "Result"]:
+        """Each case's name, and a result with its own `gamma`, `P` and plots.
+
+        A case is one of the plants, intact or under one failure. Its `K` is what is left then.
+        """
+        return Cases(self._scenarios, self._evaluated)
+
+    def _evaluated(self, scenario: Scenario) -> "Result":
+        raise NotImplementedError
 
     @property
     def nnz(self) -> int:
         """The number of nonzeros of K."""
-        return int(np.count_nonzero(self.K))
+        return int(self.pattern.sum())
 
     @property
     def pattern(self) -> Array:
         """A boolean array that is True where K is not zero."""
-        return frozen_copy(self.K, bool)
+        return frozen_copy(self._law.pattern, bool)
 
     @property
     def l1(self) -> float:
@@ -133,13 +184,13 @@ class Result(Rebuilt):
     @property
     def _groups(self) -> Array | None:
         groups = self.settings.get("groups")
-        return None if groups is None else as_groups(groups, self.K.shape)
+        return None if groups is None else as_groups(groups, self.pattern.shape)
 
     @property
     def _link_count(self) -> int:
         """The number of groups kept, or else of nonzeros, without those that cost nothing."""
-        groups = as_groups(self.settings.get("groups"), self.K.shape)
-        charged = as_weights(self.settings.get("weights"), self.K.shape) > 0
+        groups = as_groups(self.settings.get("groups"), self.pattern.shape)
+        charged = as_weights(self.settings.get("weights"), self.pattern.shape) > 0
         for name in ("pattern", "max_gain"):  # the weight of a gain held at zero counts for nothing
             if self.settings.get(name) is not None:
                 charged &= np.asarray(self.settings[name]) > 0
@@ -162,7 +213,7 @@ class Result(Rebuilt):
 
         `outputs` is any of "z", "u", "x" and "y", as in `Plant.closed_loop`.
         """
-        return self.plant.closed_loop(self.K, outputs=outputs)
+        return self.plant._closed_loop(self._law, self._delay, outputs)
 
     def controller(self) -> control.StateSpace:
         """Return u = +K y as a system without states, with the plant's labels and dt.
@@ -171,7 +222,9 @@ class Result(Rebuilt):
         """
         plant, name = self.plant, f"{self.plant.name}_controller"
         y, u = list(plant.measurement_labels), list(plant.control_labels)
-        return control.ss([], [], [], self.K.copy(), plant.dt or 0, inputs=y, outputs=u, name=name)
+        return control.ss(
+            *(M.copy() for M in self._law.loop[:4]), plant.dt or 0, inputs=y, outputs=u, name=name
+        )
 
     def links(self) -> Links:
         """Return a named tuple (control, measurement, gain) for each nonzero of K, row by row."""
@@ -193,7 +246,7 @@ class Result(Rebuilt):
         >>> worst.frequency, round(float(response.outputs.max()), 3)
         (0.0, 0.5)
         """
-        return worst_case(self.plant._system.close(self.K), self.plant._period)
+        return worst_case(self._loop, self.plant._period)
 
     def plot_pattern(
         self, *, iteration: int | None = None, blocks: Any = None, ax: Axes | None = None

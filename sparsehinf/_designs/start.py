@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from sparsehinf._designs.evidence import floor_of
-from sparsehinf._designs.journal import GRACE, Journal, Stop
+from sparsehinf._designs.journal import GRACE, Journal, NoGain
+from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
 from sparsehinf._methods.direct.starts import stabilising_gains, within_bound
@@ -25,10 +25,9 @@ def refuse_the_impossible(journal: Journal, find_floor: bool, budget: Budget) ->
     task = journal.task
     # A run that has no time for a proof may still have a gain to return.
     with suppress(OutOfTime):
-        task.refuse_stuck_modes(budget.extended(GRACE / 3))
+        refuse_stuck_modes(task, budget.extended(GRACE / 3))
     if find_floor:
-        journal.floor = floor_of(task, Budget.of(max(budget.seconds_left / 4, GRACE / 10)))
-    task.refuse_bound_below(journal.floor)
+        journal.floor = highest_floor(task, Budget.of(max(budget.seconds_left / 4, GRACE / 10)))
 
 
 def first_iterate(
@@ -60,9 +59,9 @@ def _admissible_gain(
         journal.measured(task.to_user(stable), "start")  # which the descent then need not do
         for K, gamma in within_bound(problem, stable, floor, budget):
             record = journal.measured(task.to_user(K), "start")
-            if gamma < problem.gamma_bound and journal.improves(record):
+            if gamma < problem.gamma_bound and journal.admits(record):
                 return K
-            closest = math.inf if journal.near_miss is None else journal.near_miss.gamma
-            if record.gamma < closest and task.is_stable(record.K):
+            closest = math.inf if journal.near_miss is None else journal.near_miss.level
+            if record.level < closest and task.is_stable(record.gain):
                 journal.near_miss = record
-    raise Stop(Status.CONVERGED)
+    raise NoGain(Status.CONVERGED)

@@ -1,42 +1,58 @@
 """The template that every design follows."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsehinf._designs.choice import check_size, chosen_method
+from sparsehinf._designs.evidence import BASELINES
 from sparsehinf._designs.finish import finish, warn_unless_converged
 from sparsehinf._designs.guard import guarded
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
+from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
+from sparsehinf._designs.posing import FIRST_PADE_ORDER, layout_of, posed
 from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.revision import revise
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
+from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
+from sparsehinf._errors import SynthesisError
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.method import Method
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array, growth_rate
-from sparsehinf._problem import inputs
-from sparsehinf._problem.case import Case
+from sparsehinf._problem import inputs, scenarios
+from sparsehinf._problem.controllers.given import refuse_ill_posed
+from sparsehinf._problem.controllers.kinds import Controller
+from sparsehinf._problem.controllers.law import Delay, Law
+from sparsehinf._problem.controllers.layout import Layout
+from sparsehinf._problem.controllers.ties import Links
 from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.structure import Structure
+
+# The share of a time limit that the simpler forms of a controller get.
+_SHARE_BELOW = 0.45
 
 
 class Synthesizer(ABC):
-    """The base of all designs of a static gain for u = +K y.
+    """The base of all designs of a controller for u = +K y.
 
     A subclass states its `goal`. It may also choose its `starting_gain` and its
     `refinement_bound`. `solve` does the rest.
 
     Parameters
     ----------
-    plant : Plant
+    plant : Plant or list of Plant
+        One controller serves them all. They share ``ncon``, ``nmeas`` and ``dt``.
     weights : array_like, optional
         The cost W of each gain, shaped like K. A gain of weight 0 is free of charge.
     groups : {"rows", "columns"} or array_like of int, optional
@@ -51,6 +67,16 @@ class Synthesizer(ABC):
     decay_rate : float
         Every closed-loop pole has a real part of at most ``-decay_rate``, or in discrete time
         a modulus of at most ``exp(-decay_rate * dt)``.
+    controller : optional
+        The controller's form, from `sparsehinf.controllers`. The default is a static gain.
+    gain_tolerance : float, optional
+        The relative error that each link's gain may have. The objective and the bound then apply
+        to the worst error that a search finds, and 0 asks for the nominal optimum. By default
+        they apply to the larger of γ and the worst norm under errors of 1%, divided by 1.25.
+    failures : {"links", "actuators", "sensors", "groups"} or list of array_like, optional
+        Any one of these may be lost. A list holds masks of the links that are lost together.
+    delay : float or array_like
+        Seconds on each link; in discrete time, a whole number of periods.
 
     Examples
     --------
@@ -64,7 +90,7 @@ class Synthesizer(ABC):
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | Sequence[Plant],
         *,
         weights: ArrayLike | None = None,
         groups: str | ArrayLike | None = None,
@@ -72,9 +98,19 @@ class Synthesizer(ABC):
         refine: bool = True,
         max_gain: ArrayLike | None = None,
         decay_rate: float = 0,
+        controller: Controller | None = None,
+        gain_tolerance: float | None = None,
+        failures: str | ArrayLike | None = None,
+        delay: ArrayLike = 0,
     ) -> None:
-        self.plant = as_plant(plant)
-        shape = plant._system.gain_shape
+        self.plant, *self._other_plants = scenarios.as_plants(plant)
+        shape = self.plant._system.gain_shape
+        if not isinstance(controller, Controller | None):
+            raise TypeError(
+                "controller must come from sparsehinf.controllers, such as controllers.pi(), and "
+                f"not be a {type(controller).__name__}. To start from a controller, pass it to "
+                "solve(initial=...)."
+            )
         if not isinstance(refine, bool | np.bool_):
             raise TypeError(f"refine must be True or False, not {refine!r}.")
         self.weights = inputs.as_weights(weights, shape)
@@ -83,6 +119,15 @@ class Synthesizer(ABC):
         self.refine = bool(refine)
         self.max_gain = _as_limit(max_gain, shape)
         self.decay_rate = inputs.as_number(decay_rate, "decay_rate")
+        # These are private, so that they cannot clash with the attributes of a subclass.
+        self._controller = controller or Controller()
+        self._conditions = {
+            "gain_tolerance": scenarios.as_tolerance(gain_tolerance),
+            "failures": scenarios.as_failures(failures, shape, groups is not None),
+            "delay": scenarios.as_delay(delay, self.plant),
+        }
+        if controller is not None:
+            self._layout()  # a contradiction should show at once
 
     @abstractmethod
     def goal(self) -> Goal:
@@ -111,8 +156,9 @@ class Synthesizer(ABC):
         solver : str, optional
             A cvxpy solver for the SDPs, such as "CLARABEL", "SCS" or "MOSEK", in place of the
             built-in one. It makes "auto" mean "ilmi".
-        initial : array_like or Result, optional
-            A gain for u = +K y to start from. It is cut to the pattern and `max_gain`, and
+        initial : array_like, control.LTI or Result, optional
+            A controller for u = +K y to start from, of this order or less.
+            It is cut to the pattern and `max_gain`, and
             moved further if it does not stabilise or misses the bound.
         tol : float, optional
             The relative accuracy of the objective; for "classic", the paper's ε.
@@ -147,41 +193,85 @@ class Synthesizer(ABC):
         """
         options, task = Options(**keywords), self._task()
         check_size(task, options)
-        return warn_unless_converged(self._iterate(task, options, self._initial(initial)), 4)
+        return warn_unless_converged(self._iterate(task, options, self._initial(task, initial)), 4)
 
     def _iterate(
         self,
         task: Task,
         options: Options,
         initial: Array | None,
-        floor: float | None = None,
+        floor: Floor | None = None,
         rough: bool = False,
     ) -> Result:
-        """The loop of the paper's Algorithms 1 to 3, then refinement or restarts.
+        """Refuse what is impossible, descend, revise the task if need be, and finish.
 
         ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
-        step towards another, so it is brief and has no KKT residual.
+        step towards another, so it is brief and lacks the last checks.
         """
-        journal, rng = Journal(task, options, floor or 0.0), np.random.default_rng(options.seed)
-        refining = self.refine and task.asked.penalty_weight > 0
+        journal, rng = Journal(task, options, floor), np.random.default_rng(options.seed)
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
-            # Where γ is in the objective, refinement promises to keep that of the exact solution.
-            brief = rough or (refining and not task.asked.gamma_weight)
-            method = chosen_method(task, options, journal.scaled_floor, brief)
-            units = task.in_units_of(method)
-            iterate = first_iterate(method, units, initial, journal, rng, budget)
-            journal.record(iterate, "start", units, budget)
-            while not (refining and self._needs_only_a_start(journal, method)):
-                previous, iterate = iterate, method.step(units.problem, iterate, budget)
-                journal.record(iterate, method.name, units, budget)
-                if method.converged(units.problem, previous, iterate):
-                    break
-            if refining:
-                refine(journal, self.refinement_bound(journal.incumbent.gamma), rng, budget)
-            else:
-                restart(journal, budget)
+            if initial is None and not task.asked.penalty_weight:
+                initial = self._from_below(journal, budget)
+            self._descend(journal, initial, rng, budget, rough)
+            if not rough:
+                self._revise(journal, rng, budget)
         return finish(journal, with_residual=not rough)
+
+    def _descend(
+        self,
+        journal: Journal,
+        initial: Array | None,
+        rng: np.random.Generator,
+        budget: Budget,
+        rough: bool = False,
+    ) -> None:
+        """The loop of the paper's Algorithms 1 to 3, then refinement or restarts."""
+        task = journal.task
+        refining = self.refine and task.asked.penalty_weight > 0
+        # Where γ is in the objective, refinement promises to keep that of the exact solution.
+        brief = rough or (refining and not task.asked.gamma_weight)
+        method = chosen_method(task, journal.options, journal.scaled_floor, brief)
+        units = task.in_units_of(method)
+        iterate = first_iterate(method, units, initial, journal, rng, budget)
+        journal.record(iterate, "start", units, budget)
+        while not (refining and self._needs_only_a_start(journal, method)):
+            previous, iterate = iterate, method.step(units.problem, iterate, budget)
+            journal.record(iterate, method.name, units, budget)
+            if method.converged(units.problem, previous, iterate):
+                break
+        if refining:
+            refine(journal, self.refinement_bound(journal.incumbent.level), rng, budget)
+        else:
+            restart(journal, budget)
+
+    def _revise(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
+        settings = journal.task.settings
+        guard = self.refine and journal.options.resolved_method == "direct"
+        guard = guard and settings["design"] not in BASELINES
+        revise(journal, lambda K: self._descend(journal, K, rng, budget), guard, budget)
+
+    def _from_below(self, journal: Journal, budget: Budget) -> Array | None:
+        """Solve for the next simpler form first, so that a higher order is never worse."""
+        if (simpler := self._controller.simpler()) is None:
+            return None
+        design, seconds = copy.copy(self), max(_SHARE_BELOW * budget.seconds_left, 0)
+        tolerance = self._conditions["gain_tolerance"] or 0.0
+        design._controller = simpler
+        design._conditions = self._conditions | {"gain_tolerance": tolerance}
+        options = replace(journal.options, time_limit=seconds, callback=None, progress=False)
+        if isinstance(options.method, Method):
+            options = replace(options, method="direct")
+        try:
+            below = design._iterate(design._task(), options, None, journal.floor)
+        except SynthesisError as error:
+            if (below := error.best) is None:
+                return None
+        journal.initial = journal.task.gain(below._law)
+        if below.status == Status.INTERRUPTED:
+            journal.fall_back()
+            raise KeyboardInterrupt
+        return journal.initial
 
     def _needs_only_a_start(self, journal: Journal, method: Method) -> bool:
         """Tell whether the search for links would get nothing from a direct ℓ1 solution."""
@@ -189,49 +279,53 @@ class Synthesizer(ABC):
         return (
             isinstance(method, Direct)
             and not asked.gamma_weight
-            and self.refinement_bound(journal.incumbent.gamma) >= asked.gamma_bound
+            and self.refinement_bound(journal.incumbent.level) >= asked.gamma_bound
         )
 
-    def _task(self) -> Task:
-        goal, plant = self.goal(), self.plant
-        if not isinstance(goal, Goal):
-            raise TypeError(f"{type(self).__name__}.goal() must return a Goal, not {goal!r}.")
-        shape = plant._system.gain_shape
+    def _links(self) -> Links:
+        shape = self.plant._system.gain_shape
         limit = np.broadcast_to(math.inf if self.max_gain is None else self.max_gain, shape)
-        groups = inputs.as_groups(self.groups, shape)
-        structure = Structure.static(self.pattern, self.weights, groups, limit)
-        # With nothing to pay for, the best of the gains that meet the bound is the least γ.
-        charged = goal.sparsity_weight * bool(structure.weights.any())
-        problem = Problem(
-            (Case(plant._system),),
-            structure,
-            goal.gamma_weight or float(not charged),
-            charged,
-            goal.gamma_bound,
-            self.decay_rate * plant._period,
-        )
+        return Links(self.pattern, self.weights, inputs.as_groups(self.groups, shape), limit)
+
+    def _layout(self) -> Layout:
+        return layout_of(self._controller, self._links(), self.plant)
+
+    def _task(self, layout: Layout | None = None) -> Task:
+        if not isinstance(goal := self.goal(), Goal):
+            raise TypeError(f"{type(self).__name__}.goal() must return a Goal, not {goal!r}.")
         settings = {
             "design": type(self).__name__,
             "gamma_bound": goal.gamma_bound if goal.gamma_bound < math.inf else None,
             "pattern": self.pattern,
             "max_gain": self.max_gain,
             "decay_rate": self.decay_rate,
+            **self._sparsity_settings(goal),
+            **self._controller.settings(),
+            **{name: value for name, value in self._conditions.items() if value is not None},
         }
-        return Task(plant, problem, settings | self._sparsity_settings(goal))
+        if not np.any(settings["delay"]):
+            del settings["delay"]
+        elif not self.plant.dt:
+            settings["pade_order"] = FIRST_PADE_ORDER
+        return posed([self.plant, *self._other_plants], layout or self._layout(), goal, settings)
 
     def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
         lam = goal.sparsity_weight / goal.gamma_weight if goal.gamma_weight else None
         return {"lam": lam, "weights": self.weights, "groups": self.groups, "refine": self.refine}
 
-    def _initial(self, initial: ArrayLike | Result | None) -> Array | None:
+    def _initial(self, task: Task, initial: Any) -> Array | None:
         given = self.starting_gain() if initial is None else initial
         if given is None:
             return None
-        system = self.plant._system
-        K = given.K if isinstance(given, Result) else given
-        K = inputs.as_gain(K, "initial", system.gain_shape)
+        law = as_law(given, "initial", self.plant)
+        K, system = task.gain(law), self.plant._system
+        negated = replace(
+            law, K=law.K * np.where(np.arange(len(law.K)) < law.shape[0], -1, 1)[:, None]
+        )
         with np.errstate(all="ignore"):
-            loops = [system.close(sign * K).A for sign in (1, -1)]
+            refuse_ill_posed(law, system, Delay())
+            loops = np.array([each.close(system, Delay()).A for each in (law, negated)])
+        loops[1] = np.nan_to_num(loops[1]) if np.isfinite(loops[0]).all() else loops[1]
         if not np.isfinite(loops).all():
             raise ValueError("initial is so large that the closed loop overflows. Scale it down.")
         if growth_rate(loops[0], system.discrete) >= 0 > growth_rate(loops[1], system.discrete):
@@ -245,13 +339,12 @@ class Synthesizer(ABC):
         return f"<{type(self).__name__} for {self.plant!r}>"
 
 
-def as_plant(plant: Any) -> Plant:
-    if not isinstance(plant, Plant):
-        raise TypeError(
-            f"plant must be a sparsehinf Plant, not a {type(plant).__name__}. Wrap a "
-            "python-control system with Plant(sys, ncon=...), or use Plant.from_matrices."
-        )
-    return plant
+def as_law(value: Any, name: str, plant: Plant) -> Law:
+    """Return the controller of a result, a matrix or a python-control system."""
+    if not isinstance(value, Result):
+        return plant._law(value, name)
+    law = plant._law(value.controller(), name)
+    return replace(law, parameters=value.parameters)
 
 
 def _as_limit(max_gain: Any, shape: tuple[int, int]) -> float | Array | None:

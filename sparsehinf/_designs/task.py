@@ -3,37 +3,28 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsehinf._errors import InfeasibleError
+from sparsehinf._designs.history import Entry
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.modes import obstruction, weakest_mode
-from sparsehinf._numerics.norm import Peak
+from sparsehinf._numerics.norm import Peak, peak
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.controllers.law import Delay, Law
+from sparsehinf._problem.controllers.layout import Layout
+from sparsehinf._problem.gain_error import GainError
 from sparsehinf._problem.inputs import as_number
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.problem import Problem
 from sparsehinf._problem.scaling import Scaling, equilibrate, scaled_problem
+from sparsehinf._problem.scenarios import Scenario
 
 # Methods aim this far inside a bound, so that any accurate norm routine finds it met.
 _SAFETY = 1e-7
-_OBSTRUCTIONS = {
-    "unstabilisable": ("no control reaches it", "Add an actuator that acts on this mode"),
-    "undetectable": ("no measurement sees it", "Add a measurement that sees this mode"),
-    "fixed": ("no gain in the pattern moves it", "Free more gains in the pattern"),
-}
-# On an equilibrated plant, a mode with less coupling than this is all but hidden.
-_BARELY = 1e-3
-_OR_REMOVE = ", or take the mode out of the model if it is an artefact, such as a free angle"
-_OBSTACLES = {
-    "unstabilisable": ("the controls barely reach it", "Add an actuator for it" + _OR_REMOVE),
-    "undetectable": ("the measurements barely see it", "Add a sensor for it" + _OR_REMOVE),
-    "fixed": ("the gains in the pattern barely move it", "Free more gains in the pattern"),
-    "limited": ("gains within max_gain do not move it far enough", "Raise max_gain"),
-}
+# A gain is fragile once its errors exceed what is allowed by this share.
+_BEYOND_DOUBT = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,17 +56,40 @@ class Goal:
             )
 
 
+class Fragility(NamedTuple):
+    worst_gamma: float
+    is_fragile: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A plant and a problem in the user's units, with the settings that a result reports.
+    """Plants and a problem in the user's units, with the settings that a result reports.
 
-    ``problem`` is the same in working units, and ``scaling`` leads back from those.
+    ``problem`` is the same in working units, and ``scaling`` leads back from those. The entries
+    of the ``layout``'s gain stand at flat ``places`` in the problem's, which has a case for each
+    of the ``scenarios``. Every result is checked under the ``error``, be it in the problem or not.
     """
 
-    plant: Plant
+    plants: tuple[Plant, ...]
     asked: Problem
     settings: dict[str, Any]
+    layout: Layout
+    places: Array
+    scenarios: list[Scenario]
+    delay: Delay
+    error: GainError
     equilibrated: bool = True
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the problem's plants are the user's own, with no states added."""
+        return self.asked.system is self.plants[0]._system
+
+    @cached_property
+    def plant_scalings(self) -> list[Scaling]:
+        """Working units for each plant by itself."""
+        systems = (plant._system for plant in self.plants)
+        return [self.scaling if s is self.asked.system else equilibrate(s) for s in systems]
 
     def in_units_of(self, method: Method) -> "Task":
         """Return the task whose working units are those that a method asks for."""
@@ -103,67 +117,52 @@ class Task:
     def to_scaled(self, K: Array) -> Array:
         return self.problem.structure.projected(K / self.scaling.gain)
 
-    def norm(self, K: Array, budget: Budget) -> float:
-        """Return γ in the user's units, and spare the working problem from finding it again."""
-        gamma, scaling = self.asked.norm(K, budget), self.scaling
+    def gamma(self, K: Array, budget: Budget) -> float:
+        """Return the highest norm over the cases, and spare the working problem from finding it."""
+        scaling, highest, distinct = self.scaling, 0.0, set(self.asked.distinct(K))
         for asked, case in zip(self.asked.cases, self.problem.cases, strict=True):
-            height, frequency = asked.peak(K, budget)
-            height *= asked.weight / case.weight / scaling.gamma
-            if case is not asked:
-                case.remember(K / scaling.gain, Peak(height, frequency / scaling.rate))
+            if asked in distinct:
+                height, frequency = asked.peak(K, budget)
+                scaled = height * asked.weight / case.weight / scaling.gamma
+                case.remember(K / scaling.gain, Peak(scaled, frequency / scaling.rate))
+                highest = max(highest, height)
+        if self.is_plain:
+            return highest
+        # What counts is the loop under the controller that the user will build.
+        loops = (self.law(K).close(plant._system, self.delay) for plant in self.plants)
+        return max(highest, *(peak(loop, budget).gamma for loop in loops))
+
+    def level(self, K: Array, gamma: float, budget: Budget) -> float:
+        """Return what the objective and the bound apply to, for a gain with this γ."""
+        if self.asked.error or "gamma_bounds" in self.settings:
+            return max(gamma, self.scaling.gamma * self.problem.norm(K / self.scaling.gain, budget))
         return gamma
 
     def is_stable(self, K: Array) -> bool:
         """Tell whether a gain in the user's units meets the decay rate by more than round-off."""
         return self.problem.spare_decay(K / self.scaling.gain) > 0
 
-    def refuse_stuck_modes(self, budget: Budget) -> None:
-        problem, plant = self.problem, self.plant
-        used = problem.pattern | (problem.structure.K0 != 0)
-        found = obstruction(problem.system, used, problem.decay, budget)
-        if found is None:
-            return
-        eigenvalue = self._spelt(found.eigenvalue)
-        cause, remedy = _OBSTRUCTIONS[found.kind]
-        fault = "is not stable"
-        if problem.decay:
-            fault = f"does not decay at the rate {self.asked.decay / plant._period:.6g}"
-            remedy += ", or lower decay_rate"
-        kind = "a fixed mode" if found.kind == "fixed" else found.kind
-        raise InfeasibleError(
-            f"The eigenvalue {eigenvalue} of A {fault} and is {kind}: {cause}, so it is a pole "
-            f"of every closed loop. {remedy}."
-        )
+    def law(self, K: Array) -> Law:
+        """Return the controller that a gain in the user's units stands for."""
+        return self.layout.law(K if self.is_plain else K.flat[self.places])
 
-    def obstacle(self) -> str | None:
-        """Name the mode that probably kept a search from stabilising, and the remedy."""
-        problem = self.problem
-        limit = np.where(problem.structure.K0 != 0, math.inf, problem.limit)
-        if (
-            mode := weakest_mode(problem.system, limit, problem.decay, self.scaling.states)
-        ) is None:
-            return None
-        if mode.coupled < _BARELY:
-            kind = "undetectable" if mode.is_dim else "unstabilisable"
-        elif mode.linked < _BARELY * mode.coupled:
-            kind = "fixed"
-        elif mode.reach < 1:
-            kind = "limited"
-        else:
-            return None
-        cause, remedy = _OBSTACLES[kind]
-        return (
-            f"The likely obstacle is the eigenvalue {self._spelt(mode.eigenvalue)} of A: {cause}. "
-            f"{remedy}{', or lower decay_rate' if problem.decay else ''}."
-        )
+    def gain(self, law: Law) -> Array:
+        K = np.zeros(self.asked.pattern.shape)
+        K.flat[self.places] = self.layout.gain(law)
+        return K
 
-    def _spelt(self, eigenvalue: complex) -> str:
-        value = eigenvalue * self.scaling.rate
-        return f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
-
-    def refuse_bound_below(self, floor: float) -> None:
-        if self.asked.gamma_bound < floor:
-            raise InfeasibleError(
-                f"gamma = {self.asked.gamma_bound:.9g} is below the lower bound {floor:.9g}, "
-                "which no controller beats, however dense or dynamic. Ask for a larger gamma."
-            )
+    def fragility(self, entry: Entry, budget: Budget) -> Fragility:
+        """Search for the worst error in the gains of an iterate."""
+        if not (self.error.tolerance and entry.gamma < math.inf):
+            return Fragility(entry.gamma, False)
+        problem, K = self.problem, entry.gain / self.scaling.gain
+        corners = (problem.error or self.error).corners(problem.distinct(K), K, budget)
+        pairs = zip(problem.cases, self.asked.cases, strict=True)
+        units = {own.system: own.weight / asked.weight * self.scaling.gamma for own, asked in pairs}
+        worst = [units[case.system] * case.peak(K, budget).gamma for _, case in corners]
+        level = max((height for height, _ in corners), default=0.0) * self.scaling.gamma
+        nominal = self.scaling.gamma * problem.on(problem.cases).norm(K, budget)
+        allowed = nominal if self.asked.gamma_weight else self.asked.gamma_bound
+        by_default = self.settings.get("gain_tolerance") is None
+        is_fragile = by_default and level > allowed * (1 + _BEYOND_DOUBT)
+        return Fragility(max([entry.gamma, *worst]), is_fragile)

@@ -3,8 +3,9 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from sparsehinf._designs.choice import check_size, chosen_method
 from sparsehinf._designs.designs import SparsityPromoting
 from sparsehinf._designs.finish import finish
 from sparsehinf._designs.guard import guarded
+from sparsehinf._designs.history import Entry
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import (
     DesignKeywords,
@@ -21,6 +23,7 @@ from sparsehinf._designs.keywords import (
     picked,
     spelt_out,
 )
+from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.refinement import refine
@@ -46,7 +49,7 @@ _FLAT_SHARE = 0.02
 
 @spelt_out(Synthesizer, Options)
 def tradeoff(
-    plant: Plant,
+    plant: Plant | Sequence[Plant],
     lams: ArrayLike | None = None,
     *,
     points: int = 12,
@@ -58,7 +61,7 @@ def tradeoff(
 
     Parameters
     ----------
-    plant : Plant
+    plant : Plant or list of Plant
     lams : array_like, optional
         The values of λ. By default they run from nearly the least γ to a very sparse gain.
     points : int
@@ -152,18 +155,20 @@ class _Sweep:
         return self.l1[lam]
 
     def _refined(self, lam: float) -> Result:
-        task, l1, left = self._at(lam, True)._task(), self.l1[lam], self.budget.seconds_left
+        design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
+        task = design._task()
         self.budget.check()
         options = replace(self.options, time_limit=left, progress=False)
-        journal = Journal(task, options, l1.lower_bound)
+        journal = Journal(task, options, _floor(l1))
         journal.resume(l1.history)
         neighbour = self._before(lam, self.results)
         with guarded(journal) as budget:
+            rng = np.random.default_rng(self.options.seed)
             if task.asked.penalty_weight:
-                rng = np.random.default_rng(self.options.seed)
-                refine(journal, l1.gamma, rng, budget, (neighbour or l1).K)
+                refine(journal, journal.incumbent.level, rng, budget, _gain(neighbour or l1))
             else:
                 journal.status = l1.status
+            design._revise(journal, rng, budget)
         return finish(journal)
 
     def _enter(self, lam: float, result: Result | None) -> Result:
@@ -196,15 +201,15 @@ class _Sweep:
     def _range(self) -> list[float]:
         """Raise λ in strides until that stops paying, then bisect so that γ rises evenly."""
         task, point = self.design._task(), self._rough(0.0)
-        size, least = task.asked.penalty(point.K), point.gamma
+        size, least = task.asked.penalty(_gain(point)), point.gamma
         lams = [_FIRST_SHARE * (least / size if least and size else 1.0)]
         for stride in range(_MAX_STRIDES + 1):
             point, before = self._rough(lam := lams[-1]), size
-            size, least = task.asked.penalty(point.K), min(least, point.gamma)
+            size, least = task.asked.penalty(_gain(point)), min(least, point.gamma)
             lams = lams[-2:] if point.gamma < least * _AS_GOOD else lams
             # Once the penalty rules the objective, a gain that stays is needed for stability.
             stuck = lam * size > 5 * point.gamma and size > 0.9 * before
-            moderate = np.abs(task.problem.speeds * task.to_scaled(point.K)).max() < 10
+            moderate = np.abs(task.problem.speeds * task.to_scaled(_gain(point))).max() < 10
             costly = moderate and point.gamma > least * _MUCH_WORSE
             if not size or stuck or costly or stride == _MAX_STRIDES:
                 break
@@ -218,6 +223,14 @@ class _Sweep:
         self.results.clear()
         spread = np.linspace(0, len(lams) - 1, min(self.count, len(lams))).round()
         return [lams[int(index)] for index in spread]
+
+
+def _gain(result: Result) -> Array:
+    return cast(Entry, result.history[-1]).gain
+
+
+def _floor(result: Result) -> Floor:
+    return Floor(result.lower_bound, result.lower_bound_case)
 
 
 def _between(lams: list[float], gaps: Array) -> float | None:
@@ -242,7 +255,7 @@ def _solve_point(
     if not options.seconds:
         return None
     try:
-        return design._iterate(design._task(), options, start.K, start.lower_bound, rough)
+        return design._iterate(design._task(), options, _gain(start), _floor(start), rough)
     except SynthesisError:
         if budget.seconds_left > options.seconds / 2:
             raise
@@ -260,6 +273,9 @@ def _as_lams(lams: Any) -> list[float]:
 
 def _warn_of_unfinished(sweep: TradeoffResult, count: int) -> None:
     statuses = [result.status for result in sweep if result.status != Status.CONVERGED]
+    if fragile := [f"{lam:.4g}" for lam, r in zip(sweep.lams, sweep, strict=True) if r.fragile]:
+        message = f"The points at lam = {', '.join(fragile)} are fragile. See their worst_gamma."
+        warnings.warn(message, SynthesisWarning, stacklevel=4)
     for status in dict.fromkeys(statuses):
         short = len(sweep) < count and status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         missing = f", and {count - len(sweep)} more were not reached" if short else ""

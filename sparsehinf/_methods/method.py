@@ -116,7 +116,8 @@ def judge(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
 
 
 def decays(problem: Problem, K: Array) -> bool:
-    rates = (growth_rate(case.close(K).A, case.system.discrete) for case in problem.cases)
+    cases = (case for case in problem.distinct(K) if not case.is_corner)
+    rates = (growth_rate(case.close(K).A, case.system.discrete) for case in cases)
     return not problem.decay or max(rates) <= -problem.decay
 
 

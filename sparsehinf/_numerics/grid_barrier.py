@@ -9,6 +9,7 @@ stored responses, by one inverse of the order of u.
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -71,9 +72,15 @@ class Responses:
         # Once glibc has freed a block this large, it keeps the memory of smaller temporaries
         # instead of faulting it in again each time, which saves a sixth of the time.
         np.empty(30_000_000, np.uint8)
-        self._A, G, C, H, self._discrete = system.close(K0)
+        # A hidden integrator makes the loop singular at 0, so the lowest point then lies beside it.
+        self._lowest = 0.0
+        if system.own_states:
+            poles = np.linalg.eigvals(system.close(K0).A)
+            self._lowest = 0.01 * float(np.abs(poles - system.discrete).min())
+        self._A, G, C, H, self._discrete = replace(system, own_states=0).close(K0)
+        system = system.channels(K0)
         self._inputs, self._outputs = np.hstack([system.B, G]), np.vstack([system.Cy, C])
-        self._direct = np.block([[np.zeros(K0.T.shape), system.Dyd], [system.D, H]])
+        self._direct = np.block([[system.direct_term, system.Dyd], [system.D, H]])
         self._stored: dict[float, Array] = {}
         self._latest: tuple[list[float], Array] = [], self._direct
         self._entries = (len(K0.T) + len(self._inputs.T)) * len(self._inputs.T)
@@ -128,7 +135,7 @@ class Responses:
 
     def _respond(self, points: Array) -> Array:
         """Return [W V] above the Gram matrix of [U T], for each point."""
-        A, w = self._A, np.exp(points)
+        A, w = self._A, np.maximum(np.exp(points), self._lowest)
         finite = np.isfinite(w) | self._discrete
         s = np.exp(2j * np.arctan(w)) if self._discrete else 1j * np.where(finite, w, 0)
         x = np.linalg.solve(s[:, None, None] * np.eye(len(A)) - A, self._inputs[None])

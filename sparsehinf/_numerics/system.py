@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 EPS = np.finfo(float).eps
@@ -24,9 +25,11 @@ class Loop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The plant dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyd d.
+    """The plant dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyu u + Dyd d.
 
-    In discrete time the unit of time is one sample, so frequencies lie in [0, π].
+    In discrete time the unit of time is one sample, so frequencies lie in [0, π]. A Dyu of zero
+    is None. The last ``own_states`` are a controller's and include integrators. One that a gain
+    leaves undriven or unread would not be built, so in the loop it decays at the rate ``parking``.
     """
 
     A: Array
@@ -38,6 +41,9 @@ class System:
     Cy: Array
     Dyd: Array
     discrete: bool = False
+    Dyu: Array | None = None
+    own_states: int = 0
+    parking: float = 0.0
 
     @property
     def nstates(self) -> int:
@@ -49,7 +55,12 @@ class System:
 
     @property
     def is_state_feedback(self) -> bool:
-        return np.array_equal(self.Cy, np.eye(self.nstates)) and not self.Dyd.any()
+        direct = self.Dyd.any() or self.Dyu is not None
+        return np.array_equal(self.Cy, np.eye(self.nstates)) and not direct
+
+    @property
+    def direct_term(self) -> Array:
+        return np.zeros(self.gain_shape[::-1]) if self.Dyu is None else self.Dyu
 
     @cached_property
     def speeds(self) -> Array:
@@ -57,15 +68,45 @@ class System:
         return np.outer(np.linalg.norm(self.B, axis=0), np.linalg.norm(self.Cy, axis=1)) + 1e-8
 
     def close(self, K: Array) -> Loop:
-        """Return the loop from d to z under u = +K y."""
+        """Return the loop from d to z under u = +K y. An ill-posed loop is all NaN."""
+        if self.Dyu is not None:
+            K = K.dot(self._return_difference_inverse(K))
         KC, KD = K.dot(self.Cy), K.dot(self.Dyd)
         A, G = self.A + self.B.dot(KC), self.G + self.B.dot(KD)
-        return Loop(A, G, self.C + self.D.dot(KC), self.H + self.D.dot(KD), self.discrete)
+        loop = Loop(A, G, self.C + self.D.dot(KC), self.H + self.D.dot(KD), self.discrete)
+        return self._parked(loop) if self.own_states and np.isfinite(A).all() else loop
+
+    def channels(self, K: Array) -> "System":
+        """Replace B, D, Cy, Dyd and Dyu by those through which a change of K acts on its loop."""
+        if self.Dyu is None:
+            return self
+        into_y = self._return_difference_inverse(K)
+        into_u = np.eye(len(K)) + K @ (Dyu := into_y @ self.Dyu)
+        B, D, Cy, Dyd = self.B @ into_u, self.D @ into_u, into_y @ self.Cy, into_y @ self.Dyd
+        return replace(self, B=B, D=D, Cy=Cy, Dyd=Dyd, Dyu=Dyu)
+
+    def _return_difference_inverse(self, K: Array) -> Array:
+        Dyu = self.direct_term
+        identity = np.eye(len(Dyu))
+        _, _, inverse, info = lapack.dgesv(identity - Dyu.dot(K), identity)
+        # This measure of the round-off in the inverse does not depend on the units of y.
+        error = EPS * np.abs(inverse).dot(np.abs(Dyu).dot(np.abs(K))).trace()
+        return np.full_like(inverse, math.nan) if info or not error < 1e-3 else inverse
+
+    def _parked(self, loop: Loop) -> Loop:
+        """Move hidden integrators along their own directions, which keeps the response."""
+        A, own = loop.A, slice(self.nstates - self.own_states, None)
+        held = self.discrete * np.eye(len(A))
+        step = -math.expm1(-self.parking) if self.discrete else self.parking
+        for M, beside in ((A, loop.C), (A.T, loop.G.T)):
+            V = null_space(np.vstack([M - held, beside])[:, own])
+            M[own, own] -= step * V @ V.T
+        return loop
 
     def dual(self) -> "System":
         """Transpose the plant, which swaps the roles of actuators and sensors."""
-        s = self
-        return System(s.A.T, s.Cy.T, s.C.T, s.G.T, s.Dyd.T, s.H.T, s.B.T, s.D.T, s.discrete)
+        s, Dyu = self, None if self.Dyu is None else self.Dyu.T
+        return System(s.A.T, s.Cy.T, s.C.T, s.G.T, s.Dyd.T, s.H.T, s.B.T, s.D.T, s.discrete, Dyu)
 
     def shifted(self, rate: float) -> "System":
         """Add ``rate`` to the growth rate of every mode, whatever the controller."""
@@ -83,6 +124,17 @@ def growth_rates(poles: Array, discrete: bool) -> Array:
 def growth_rate(A: Array, discrete: bool) -> float:
     """Return the growth rate of the slowest-decaying mode; negative means stable."""
     return float(growth_rates(np.linalg.eigvals(A), discrete).max(initial=-np.inf))
+
+
+def null_space(M: Array) -> Array:
+    """Return an orthonormal basis for the combinations of columns that cancel to round-off."""
+    if not M.size:
+        return np.eye(M.shape[1])
+    lengths = np.linalg.norm(M, axis=0)
+    lengths[lengths == 0] = 1
+    _, sizes, axes = np.linalg.svd(M / lengths, full_matrices=len(M) < M.shape[1])
+    V = (axes[np.count_nonzero(sizes > 1e-13) :] / lengths).T
+    return np.linalg.qr(V)[0] if V.size else V
 
 
 def largest_entry(M: Array) -> float:

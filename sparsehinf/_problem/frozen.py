@@ -42,7 +42,7 @@ class Settings(Mapping[str, Any]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mapping):
             return NotImplemented
-        return self.keys() == other.keys() and all(np.array_equal(self[k], other[k]) for k in self)
+        return self.keys() == other.keys() and all(_equal(self[k], other[k]) for k in self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Settings, (self._values,)
@@ -52,6 +52,11 @@ class Settings(Mapping[str, Any]):
             return f"<array {value.shape}>" if isinstance(value, np.ndarray) else repr(value)
 
         return "{" + ", ".join(f"{name!r}: {brief(value)}" for name, value in self.items()) + "}"
+
+
+def _equal(first: Any, second: Any) -> bool:
+    floats = all(np.asarray(value).dtype.kind == "f" for value in (first, second))
+    return np.array_equal(first, second, equal_nan=floats)
 
 
 def _plain(value: Any, name: str) -> Any:

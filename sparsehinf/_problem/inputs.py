@@ -120,12 +120,6 @@ def _fits(shape: tuple[int, ...], wanted: Shape) -> bool:
 
 
 def as_gain(value: Any, name: str, shape: tuple[int, int]) -> Array:
-    """Return the gain of u = +K y, from a matrix or from a system without states."""
-    if isinstance(value, control.StateSpace | control.TransferFunction):
-        loop = as_loop(value)
-        if loop.A.size:
-            raise ValueError(f"{name} has dynamics. Only a static gain u = K y is supported.")
-        value = loop.H
     return as_matrix(value, name, shape, _GAIN_LAYOUT)
 
 

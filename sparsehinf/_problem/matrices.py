@@ -9,7 +9,7 @@ import scipy.sparse
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.inputs import MAX_STATES, as_array, as_matrix, check_size, read_only
 
-LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
+LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd", "Dyu")
 
 _EPSILON = np.finfo(float).eps
 
@@ -19,6 +19,7 @@ def as_system(
 ) -> System:
     """Check the matrices under `LETTERS`. Errors call them by `names`, where given."""
     names = {letter: letter for letter in LETTERS} | dict(names or {})
+    values = {"Dyu": 0, **values}
     found = {"A": as_state_matrix(values["A"], names["A"])}
     n = len(found["A"])
 
@@ -49,7 +50,9 @@ def as_system(
         check("Cy", None, "A")
     check("Dyd", "Cy", "G")
     check_size((found["B"].shape[1], len(found["Cy"])), "The gain K")
-    return System(**found, discrete=discrete)
+    check("Dyu", "Cy", "B")
+    Dyu = found.pop("Dyu")
+    return System(**found, discrete=discrete, Dyu=Dyu if Dyu.any() else None)  # type: ignore[arg-type]
 
 
 def as_state_matrix(value: Any, name: str) -> Array:
@@ -59,16 +62,6 @@ def as_state_matrix(value: Any, name: str) -> Array:
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
         raise ValueError(f"{name} must be square with at least one state, but has shape {A.shape}.")
     return read_only(A)
-
-
-def refuse_feedthrough(Dyu: Array, name: str) -> None:
-    if Dyu.any():
-        raise ValueError(
-            f"The direct term from u to y ({name}) is not zero, so u = K y is an algebraic loop "
-            "whose effective gain K (I − D22 K)⁻¹ has neither the pattern nor the size of K. "
-            "Either measure y − D22 u, which sets D22 to zero, or add the lag of the sensors or "
-            "actuators to the model."
-        )
 
 
 def lq_matrices(

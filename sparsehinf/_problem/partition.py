@@ -11,7 +11,6 @@ from sparsehinf._numerics.realization import has_spare_unstable_mode, minimal
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._problem.inputs import as_array, as_count, as_loop
 from sparsehinf._problem.labels import check_distinct, find, numbered
-from sparsehinf._problem.matrices import refuse_feedthrough
 
 
 def by_count(sys: Any, ncon: int, nmeas: int | None) -> dict[str, Any]:
@@ -56,7 +55,7 @@ def by_label(
             "meaning. Say which outputs are measured (nmeas= or measurements=), or pass a "
             "control.StateSpace in your own coordinates."
         )
-    loop = _realization(sys) if is_transfer else as_loop(sys)
+    loop = realization(sys) if is_transfer else as_loop(sys)
     if not loop.A.size:
         raise ValueError("sys is a static gain. A plant needs at least one state.")
     inputs, outputs = sys.input_labels, sys.output_labels
@@ -81,7 +80,6 @@ def by_label(
     n, m = loop.G.shape
     C = np.vstack([loop.C, np.eye(len(states), n), np.zeros((m, n))])
     D = np.vstack([loop.H, np.zeros((len(states), m)), np.eye(m)])
-    refuse_feedthrough(D[np.ix_(y, u)], "D22")
     return {
         "A": loop.A,
         "B": loop.G[:, u],
@@ -91,6 +89,7 @@ def by_label(
         "H": weights[:, None] * D[np.ix_(z, d)],
         "Cy": C[y],
         "Dyd": D[np.ix_(y, d)],
+        "Dyu": D[np.ix_(y, u)],
         "dt": sys.dt,
         "name": None if re.match(r"sys\[\d+\]", sys.name) else sys.name,
         "states": states or numbered("x", n),
@@ -101,7 +100,7 @@ def by_label(
     }
 
 
-def _realization(sys: control.TransferFunction) -> Loop:
+def realization(sys: control.TransferFunction) -> Loop:
     plain = as_loop(sys)
     fractions = [
         [(np.trim_zeros(n, "f"), np.trim_zeros(d, "f")) for n, d in zip(*row, strict=True)]

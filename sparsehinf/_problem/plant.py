@@ -3,15 +3,17 @@
 import html
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import control
 import numpy as np
 
-from sparsehinf._numerics.system import Array, System
+from sparsehinf._numerics.system import System
 from sparsehinf._problem import labels, partition
-from sparsehinf._problem.inputs import Timebase, as_gain, as_timebase
+from sparsehinf._problem.controllers.given import as_law, refuse_ill_posed
+from sparsehinf._problem.controllers.law import Delay, Law
+from sparsehinf._problem.inputs import Timebase, as_timebase, read_only
 from sparsehinf._problem.labels import Labels
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._problem.reading.contents import read_contents
@@ -35,14 +37,14 @@ class Plant:
     ::
 
         dx = A x + B u + G d        u = +K y
-         z = C x + D u + H d        y = Cy x + Dyd d
+         z = C x + D u + H d        y = Cy x + Dyu u + Dyd d
 
     A plant is immutable, and its matrices are read-only copies of the data given.
 
     Parameters
     ----------
     sys : control.StateSpace or control.TransferFunction
-        A system with inputs [d, u] and outputs [z, y], with no direct term from u to y. Its
+        A system with inputs [d, u] and outputs [z, y], such as `control.augw` returns. Its
         labels, name and `dt` are kept. A transfer function needs `nmeas`.
     ncon : int
         The number of controls, which are the last inputs.
@@ -133,6 +135,7 @@ class Plant:
         *,
         Cy: Any = None,
         Dyd: Any = 0,
+        Dyu: Any = 0,
         dt: Timebase = 0,
         states: Names = None,
         controls: Names = None,
@@ -141,13 +144,13 @@ class Plant:
         measurements: Names = None,
         name: str | None = None,
     ) -> Self:
-        """Build a plant from dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyd d.
+        """Build a plant from dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyu u + Dyd d.
 
         Parameters
         ----------
         A, B, G, C : array_like or sparse matrix
             A 1-D vector becomes the row or column that fits.
-        D, H, Dyd : array_like or sparse matrix, optional
+        D, H, Dyd, Dyu : array_like or sparse matrix, optional
             The scalar 0 stands for a zero matrix.
         Cy : array_like or sparse matrix, optional
             The default is the identity: state feedback.
@@ -164,7 +167,7 @@ class Plant:
         >>> sh.Plant.from_matrices([[0, 1], [-1, 0]], B=[0, 1], G=[0, 1], C=[1, 0])
         <Plant 'plant': 2 states, 1 control, 1 disturbance, 1 performance output, state feedback>
         """
-        matrices = dict(zip(LETTERS, (A, B, G, C, D, H, Cy, Dyd), strict=True))
+        matrices = dict(zip(LETTERS, (A, B, G, C, D, H, Cy, Dyd, Dyu), strict=True))
         inputs = {"controls": controls, "disturbances": disturbances}
         outputs = {"performance": performance, "measurements": measurements}
         return cls._build(matrices | inputs | outputs | {"states": states, "dt": dt, "name": name})
@@ -180,6 +183,7 @@ class Plant:
         G: Any = None,
         Cy: Any = None,
         Dyd: Any = 0,
+        Dyu: Any = 0,
         dt: Timebase = 0,
         states: Names = None,
         controls: Names = None,
@@ -199,7 +203,7 @@ class Plant:
             is that multiple of the identity.
         G : array_like or sparse matrix, optional
             Where the disturbance enters. The default is B.
-        Cy, Dyd, dt, states, controls, disturbances, measurements, name : optional
+        Cy, Dyd, Dyu, dt, states, controls, disturbances, measurements, name : optional
             As in `from_matrices`.
 
         Examples
@@ -211,7 +215,7 @@ class Plant:
         z = lq_matrices({"A": A, "B": B, "Q": Q, "R": R})
         matrices = {"A": A, "B": B, "G": B if G is None else G, "H": 0, "Cy": Cy, "Dyd": Dyd}
         inputs = {"controls": controls, "disturbances": disturbances}
-        rest = {"states": states, "measurements": measurements, "dt": dt, "name": name}
+        rest = {"Dyu": Dyu, "states": states, "measurements": measurements, "dt": dt, "name": name}
         return cls._build(matrices | z | inputs | rest)
 
     @classmethod
@@ -298,6 +302,10 @@ class Plant:
     Cy = _matrix("Cy", "The matrix from the state to the measurements.")
     Dyd = _matrix("Dyd", "The matrix from the disturbances to the measurements.")
 
+    Dyu = property(
+        lambda plant: read_only(plant._system.direct_term),
+        doc="The matrix from the controls to the measurements.",
+    )
     nstates = _count("A", 0, "The number of states.")
     ncon = _count("B", 1, "The number of controls, which are the rows of K.")
     nmeas = _count("Cy", 0, "The number of measurements, which are the columns of K.")
@@ -323,7 +331,7 @@ class Plant:
         """
         inputs = self.disturbance_labels + self.control_labels
         z = labels.kept_apart(self.performance_labels, inputs + self.measurement_labels, "z")
-        D = np.block([[self.H, self.D], [self.Dyd, np.zeros((self.nmeas, self.ncon))]])
+        D = np.block([[self.H, self.D], [self.Dyd, self.Dyu]])
         matrices = self.A, np.hstack([self.G, self.B]), np.vstack([self.C, self.Cy]), D
         return self._state_space(matrices, inputs, z + self.measurement_labels, self.name)
 
@@ -332,8 +340,8 @@ class Plant:
 
         Parameters
         ----------
-        K : array_like
-            The gain, of shape (ncon, nmeas). Negate a gain from `control.lqr`.
+        K : array_like or control.LTI
+            The gain, of shape (ncon, nmeas), or a controller. Negate a gain from `control.lqr`.
         outputs : str or sequence of str, optional
             Any of "z", "u", "x" and "y", in the order wanted. A label that has already been used
             gets the letter of its signal as a prefix.
@@ -345,14 +353,19 @@ class Plant:
         >>> loop.A.tolist(), loop.output_labels
         ([[-2.0]], ['z[0]', 'u[0]'])
         """
-        K = as_gain(K, "K", self._system.gain_shape)
-        loop = self._system.close(K)
-        states = labels.without_dots(self.state_labels)
+        return self._closed_loop(self._law(K, "K"), Delay(), outputs)
+
+    def _law(self, value: Any, name: str) -> Law:
+        return as_law(value, name, self._system.gain_shape, self.dt)
+
+    def _closed_loop(self, law: Law, delay: Delay, outputs: Any) -> control.StateSpace:
+        (n, m), nd = self.B.shape, self.ndist
+        # Each signal is a matrix on (x, u, d).
         signals = {
-            "z": (loop.C, loop.H, self.performance_labels),
-            "u": (K @ self.Cy, K @ self.Dyd, self.control_labels),
-            "x": (np.eye(self.nstates), np.zeros_like(self.G), states),
-            "y": (self.Cy, self.Dyd, self.measurement_labels),
+            "z": (self.C, self.D, self.H, self.performance_labels),
+            "u": (np.zeros((m, n)), np.eye(m), np.zeros((m, nd)), self.control_labels),
+            "x": (np.eye(n), 0 * self.B, 0 * self.G, labels.without_dots(self.state_labels)),
+            "y": (self.Cy, self.Dyu, self.Dyd, self.measurement_labels),
         }
         is_several = np.iterable(outputs) and not isinstance(outputs, str | Mapping)
         chosen = list(outputs) if is_several else [outputs]
@@ -362,20 +375,24 @@ class Plant:
             )
         names: Labels = ()
         for letter in map(str, chosen):
-            names += labels.kept_apart(signals[letter][2], self.disturbance_labels + names, letter)
-        C, H = (np.vstack([signals[str(letter)][part] for letter in chosen]) for part in (0, 1))
+            names += labels.kept_apart(signals[letter][3], self.disturbance_labels + names, letter)
+        C, D, H = (np.vstack([signals[str(each)][part] for each in chosen]) for part in range(3))
+        refuse_ill_posed(law, self._system, delay)
+        loop = law.close(replace(self._system, C=C, D=D, H=H), delay)
+        own = labels.numbered("xk", law.order) + labels.numbered("xd", len(loop.A) - n - law.order)
+        states = labels.kept_apart(own, self.state_labels, "k")
         name = f"{self.name}_closed_loop"
-        return self._state_space((loop.A, loop.G, C, H), self.disturbance_labels, names, name)
+        return self._state_space(loop[:4], self.disturbance_labels, names, name, states)
 
     def _state_space(
-        self, matrices: Sequence[Array], inputs: Labels, outputs: Labels, name: str
+        self, matrices: Any, inputs: Labels, outputs: Labels, name: str, states: Labels = ()
     ) -> control.StateSpace:
         return control.StateSpace(
             *(matrix.copy() for matrix in matrices),
             self.dt or 0,  # python-control would simulate dt=None as discrete
             inputs=list(inputs),
             outputs=list(outputs),
-            states=list(self.state_labels),
+            states=list(self.state_labels + states),
             name=name,
             remove_useless_states=False,
         )

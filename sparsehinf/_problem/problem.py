@@ -1,6 +1,7 @@
 """The one optimisation problem behind all designs."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,18 +10,23 @@ import numpy as np
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array, System, growth_rate
 from sparsehinf._problem.case import Case
+from sparsehinf._problem.gain_error import GainError, Ranked
 from sparsehinf._problem.structure import Structure
 
 # Relative to the loop's entries, poles this near the edge are stable only by round-off.
 _ROUND_OFF = 1e-12
+# A working set grows by up to this many cases, each worse than it by this share.
+_A_FEW, _NOTICEABLY = 3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise ``gamma_weight``·γ + ``penalty_weight``·Σ_links ‖(W∘θ)_link‖₂ over a structure.
 
-    γ is the highest weighted norm over the cases, and is at most ``gamma_bound``. No mode of
-    any case decays slower than ``decay``.
+    γ is the highest weighted norm over the cases and, under an ``error`` in the gains, over their
+    corners. It is at most ``gamma_bound``. No mode of any case decays slower than ``decay``.
+    Methods work ``on`` a working set of the cases, and add those that prove to lie ``beyond`` it.
+    ``states`` is that of the controller's `Layout`.
     """
 
     cases: tuple[Case, ...]
@@ -29,11 +35,17 @@ class Problem:
     penalty_weight: float = 0.0
     gamma_bound: float = math.inf
     decay: float = 0.0
+    error: GainError | None = None
+    states: Array | None = None
 
     @property
     def system(self) -> System:
         """The plant of the first case."""
         return self.cases[0].system
+
+    @cached_property
+    def systems(self) -> list[System]:
+        return list(dict.fromkeys(case.system for case in self.cases))
 
     @property
     def gamma_is_free(self) -> bool:
@@ -43,13 +55,13 @@ class Problem:
     @cached_property
     def speeds(self) -> Array:
         """The most that a unit of each gain changes the A of any plant."""
-        return np.max([case.system.speeds for case in self.cases], axis=0)
+        return np.max([system.speeds for system in self.systems], axis=0)
 
     @cached_property
     def expense(self) -> float:
         """The work of closing all loops on a grid, as a multiple of that on the smallest plants."""
         operations = 0
-        for system in (case.system for case in self.cases):
+        for system in (case.system for case in self.cases[:_A_FEW]):
             (m, p), nd = system.gain_shape, system.G.shape[1]
             operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
         return 1 + operations / 2e6
@@ -71,7 +83,7 @@ class Problem:
 
     @cached_property
     def limit(self) -> Array:
-        return self.structure.spread(np.minimum(-self.structure.lower, self.structure.upper))
+        return self.structure.spread(np.maximum(-self.structure.lower, self.structure.upper))
 
     def group_sums(self, values: Array) -> Array:
         """Add up an array shaped like K over the pattern, link by link."""
@@ -79,18 +91,75 @@ class Problem:
 
     def norm(self, K: Array, budget: Budget = UNLIMITED, tol: float = 1e-10) -> float:
         """Return γ, which is inf if any case is unstable."""
-        return max(c.weight * c.peak(K, budget, tol).gamma for c in self.cases)
+        return self.ranked(K, budget, tol)[0][0]
+
+    def ranked(self, K: Array, budget: Budget, tol: float = 1e-10) -> Ranked:
+        """Return the cases and corners with their weighted norms, the highest first."""
+        cases = self.distinct(K)
+        found = [(case.weight * case.peak(K, budget, tol).gamma, case) for case in cases]
+        found += self.error.corners(cases, K, budget) if self.error else []
+        return sorted(found, key=lambda each: -each[0])
+
+    def distinct(self, K: Array) -> list[Case]:
+        """Leave out the failures of links that K does not have."""
+        if len(self.cases) == 1:
+            return list(self.cases)
+        return list(
+            {
+                (c.system, (c.multiplier * K + 0.0).tobytes(), c.weight): c
+                for c in self.cases[::-1]
+            }.values()
+        )[::-1]
+
+    def on(self, cases: Sequence[Case]) -> "Problem":
+        """Return the problem for a working set."""
+        whole = self.error is None and tuple(cases) == self.cases
+        return self if whole else replace(self, cases=tuple(cases), error=None)
+
+    def working_set(self, K: Array, budget: Budget) -> "Problem":
+        """Return the problem for the cases to begin with."""
+        first = self.on(self.cases if len(self.cases) <= _A_FEW else self.cases[:1])
+        return self.on([*first.cases, *self.beyond(first, K, budget)])
+
+    def beyond(self, working: "Problem", K: Array, budget: Budget) -> list[Case]:
+        """Return a few cases under which K does worse than in all of the working set."""
+        if working is self:
+            return []
+        ranked, level = self.ranked(K, budget), working.norm(K, budget) * (1 + _NOTICEABLY)
+        level = (
+            min(level, self.gamma_bound) if working.norm(K, budget) < self.gamma_bound else level
+        )
+        worse = [
+            case
+            for height, case in ranked
+            if case not in working.cases
+            and (height > level or height == math.inf or (self.decay and self._spare(case, K) <= 0))
+        ]
+        return worse[:_A_FEW]
+
+    def unstable(self, K: Array, budget: Budget) -> list[Case]:
+        """Return a few cases or corners in which a mode does not decay fast enough."""
+        spares = {case: self._spare(case, K) for case in self.distinct(K)}
+        if self.error and min(spares.values()) > 0:
+            spares = {
+                case: self._spare(case, K) for _, case in self.error.corners(spares, K, budget)
+            }
+        return [case for case in sorted(spares, key=spares.__getitem__) if spares[case] <= 0][
+            :_A_FEW
+        ]
+
+    def decay_of(self, case: Case) -> float:
+        return 0.0 if case.is_corner else self.decay
 
     def spare_decay(self, K: Array) -> float:
         """Return how much faster than required the slowest mode decays; positive is safe."""
-        spare = math.inf
-        for case in self.cases:
-            A = case.close(K).A
-            if not np.isfinite(A).all():
-                return -math.inf
-            required = self.decay * (1 + 1e-9) + _ROUND_OFF * float(np.abs(A).max(initial=10.0))
-            spare = min(spare, -growth_rate(A, case.system.discrete) - required)
-        return spare
+        return min(self._spare(case, K) for case in self.distinct(K))
+
+    def _spare(self, case: Case, K: Array) -> float:
+        if not np.isfinite(A := case.close(K).A).all():
+            return -math.inf
+        round_off = _ROUND_OFF * float(np.abs(A).max(initial=10.0))
+        return -growth_rate(A, case.system.discrete) - self.decay_of(case) * (1 + 1e-9) - round_off
 
     def penalty(self, K: Array) -> float:
         return self.structure.penalty(self.structure.parameters(K))

@@ -14,7 +14,6 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import coo_array, csr_array
 
 from sparsehinf._numerics.system import Array, System, spectral_norm
-from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
 _SWEEPS = 60
@@ -67,6 +66,9 @@ def equilibrate(system: System) -> Scaling:
             Cy,
             system.Dyd * d / y[:, None],
             system.discrete,
+            None if system.Dyu is None else system.Dyu * u / y[:, None],
+            system.own_states,
+            system.parking / rate,
         )
         scaling = Scaling(scaled, u[:, None] / y, z / d, rate, x, z * d / rate)
     factors = np.concatenate([x * x, scaling.gain.ravel(), [scaling.gamma, rate, scaling.storage]])
@@ -76,15 +78,16 @@ def equilibrate(system: System) -> Scaling:
 
 def scaled_problem(problem: Problem, scaling: Scaling) -> Problem:
     """Restate a problem in the units of its first plant. The objective keeps its values."""
+    aligned = {system: _aligned(system, scaling) for system in problem.systems[1:]}
+    aligned[problem.system] = scaling.system, 1.0
     cases = tuple(
-        replace(case, system=scaling.system)
-        if case.system is problem.system
-        else _aligned(case, scaling)
+        replace(case, system=aligned[case.system][0], weight=case.weight * aligned[case.system][1])
         for case in problem.cases
     )
     return replace(
         problem,
         cases=cases,
+        error=problem.error and replace(problem.error),  # without what it has found in other units
         structure=problem.structure.scaled(scaling.gain),
         gamma_weight=problem.gamma_weight * scaling.gamma,
         gamma_bound=problem.gamma_bound / scaling.gamma,
@@ -92,14 +95,18 @@ def scaled_problem(problem: Problem, scaling: Scaling) -> Problem:
     )
 
 
-def _aligned(case: Case, shared: Scaling) -> Case:
-    """Give another plant its own units of x, d and z, but the shared ones of K, γ and time."""
-    own = equilibrate(case.system)
+def _aligned(system: System, shared: Scaling) -> tuple[System, float]:
+    """Give another plant its own units of x, d and z, but the shared ones of K, γ and time.
+
+    The factor that takes its norm to the shared unit comes second.
+    """
+    own = equilibrate(system)
     s, speed, ratio = own.system, own.rate / shared.rate, shared.gain / own.gain
     u, y = ratio[:, 0], ratio[:1].T / ratio[0, 0]
     A, B, G = speed * s.A, speed * s.B * u, speed * s.G
     system = replace(s, A=A, B=B, G=G, D=s.D * u, Cy=y * s.Cy, Dyd=y * s.Dyd)
-    return replace(case, system=system, weight=case.weight * own.gamma / shared.gamma)
+    Dyu = None if s.Dyu is None else y * s.Dyu * u
+    return replace(system, Dyu=Dyu, parking=speed * s.parking), own.gamma / shared.gamma
 
 
 def _units(system: System) -> tuple[Array, Array, Array, float, float, float]:

@@ -106,6 +106,12 @@ class Structure:
         each = (values[free] for values in (self.lower, self.upper, self.links, self.weights))
         return Structure(self.K0, *terms, *each, self.costs)  # type: ignore[call-arg]
 
+    def moved(self, places: Array, shape: tuple[int, int]) -> "Structure":
+        """Put each entry of K at a flat position in a larger matrix."""
+        K0 = np.zeros(shape)
+        K0.flat[places] = self.K0
+        return replace(self, K0=K0, entries=places.flat[self.entries])
+
     def scaled(self, units: Array) -> "Structure":
         """Return the family of K/``units``, with each θᵢ about as large as its entries."""
         factors = self.factors / units.flat[self.entries]

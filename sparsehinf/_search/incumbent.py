@@ -12,6 +12,11 @@ from sparsehinf._numerics.system import Array
 
 # Takes a gain and the name of its phase, and tells whether its exact norm meets the bound.
 Offer = Callable[[Array, str], bool]
+_MOST_OFFERS = 10
+
+
+class MoreCases(Exception):
+    """The working set has changed, so every sample is void."""
 
 
 class Incumbent:
@@ -38,17 +43,26 @@ class Incumbent:
 
     def challenge(self, x: Sample, merit: Merit, phase: str) -> bool:
         """Make x the best if gains on its links are found whose exact norm meets the bound."""
-        for attempt in range(5):
+        sampler, widened, refusals, won = self._sampler, False, 0, False
+        for _ in range(_MOST_OFFERS):
             x, merit = self.tightened(x, merit, 6)
-            if not x.peak < self.bound:
+            if not x.peak < self.bound or refusals > 4:
                 break
-            if self._offer(self._structure.gain(x.theta), phase):
+            if won := self._offer(self._structure.gain(x.theta), phase):
                 self.best = x
-                return True
-            # A peak lies between the grid's points. If that recurs, there are many such peaks.
-            merit = replace(merit, fineness=merit.fineness / (2 if attempt > 1 else 1))
-            x = self._sampler.at_exact_peaks(x, merit.fineness)
-        return False
+                break
+            if sampler.widen(x.theta):
+                widened, y = True, sampler.sample(x.theta, None, merit.fineness)
+                if y is None:
+                    break
+                x = fit(sampler, merit := merit.with_gap(y, 0.05), y, 6, enough=0.98 * self.bound)
+            else:
+                # A peak lies between the grid's points. If that recurs, there are many such peaks.
+                merit = replace(merit, fineness=merit.fineness / (2 if refusals > 1 else 1))
+                x, refusals = sampler.at_exact_peaks(x, merit.fineness), refusals + 1
+        if widened:
+            raise MoreCases
+        return won
 
     def polish(self, steps: int) -> None:
         """Trade γ against the size of the gain on the best links, inside the bound.
@@ -60,7 +74,8 @@ class Incumbent:
         price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
         x = best = self.best
         # An optimiser exploits the gaps in a grid, but a fine one is dear and may not be needed.
-        for fineness in FINENESS / np.array([1, 2.5, 6] if bounded else [2, 6]):
+        finer = [1, 2.5, 6] if bounded else [2, 6]
+        for fineness in FINENESS / np.array(finer[:1] * 2 * sampler.has_reserve + finer):
             ceiling = max(0.98 * self.bound, (2 * self.bound + best.peak) / 3)
             blends = (best.theta + t * (x.theta - best.theta) for t in (1, 0.85, 0.5, 0))
             samples = (sampler.sample(theta, None, fineness) for theta in blends)
@@ -77,3 +92,4 @@ class Incumbent:
             if unmoved or self._offer(self._structure.gain(x.theta), "polish"):
                 return
             steps = min(steps, 4)
+            sampler.widen(x.theta)

@@ -94,7 +94,9 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Sample:
     """An exact norm can be dear, but a run that is cut short should have something to show."""
-    if incumbent.saving(x) > (0.2 if moves.sampler.is_cheap else 0.7):
+    if incumbent.saving(x) > (
+        0 if moves.sampler.has_reserve else 0.2 if moves.sampler.is_cheap else 0.7
+    ):
         if incumbent.challenge(x, moves.merit, "prune"):
             return incumbent.best
         if moves.sampler.is_cheap:

@@ -13,12 +13,13 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 from sparsehinf._search.exchange import exchange
-from sparsehinf._search.incumbent import Incumbent, Offer
+from sparsehinf._search.incumbent import Incumbent, MoreCases, Offer
 from sparsehinf._search.moves import Moves
 from sparsehinf._search.prune import prune, truncated
 
 # Each round's first price on the gain, relative to the start's size. It steers which links stay.
 _PRICES = (0.6, 0.15, 0.04, 0.3)
+_MOST_WIDENINGS = 40
 
 
 def search_links(
@@ -52,10 +53,18 @@ def search_links(
             incumbent, first = Incumbent(sampler, start, offer), truncated(sampler, start)
         for price in _PRICES:
             moves, began = Moves(sampler, Merit(price / (start.size or 1)), rng), sampler.count
-            x, cut_short = prune(moves, incumbent, first, a_halving)
-            # Beyond the work of pruning, another round is more likely to pay than exchanges.
-            in_vain = effort * min(patience, max(sampler.count - began, 85))
-            cut_short = cut_short or exchange(moves, incumbent, x, in_vain, all_exchanges)
+            origin, cut_short = first, True
+            for _ in range(math.ceil(max(effort, 1) * _MOST_WIDENINGS)):
+                try:
+                    x, ran_out = prune(moves, incumbent, origin, a_halving)
+                    # Beyond the work of pruning, another round is more likely to pay.
+                    in_vain = effort * min(patience, max(sampler.count - began, 85))
+                    cut_short = ran_out or exchange(moves, incumbent, x, in_vain, all_exchanges)
+                    break
+                except MoreCases:
+                    if (again := sampler.sample(incumbent.best.theta)) is None:
+                        return True
+                    first = origin = incumbent.best = again
             if cut_short or sampler.count > effort * before_last_round:
                 break
         incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))

@@ -55,7 +55,7 @@ def anchored(
     for case in problem.cases:
         A, discrete = case.close(descent.K).A, case.system.discrete
         margin = max(_POLE_MARGIN, 1e-11 * float(np.linalg.norm(A)))
-        decay = max(problem.decay, min(margin, -0.9 * growth_rate(A, discrete)))
+        decay = max(problem.decay_of(case), min(margin, -0.9 * growth_rate(A, discrete)))
         anchors.append((1.0 if discrete else bilinear_pole(A), decay))
     descent = replace(descent, anchors=tuple(anchors))
     for level in levels:
@@ -71,9 +71,9 @@ def _barriers(
     """Return each case's barriers for the norm and for the poles, or None outside any."""
     found = []
     for case, (p, decay) in zip(problem.cases, descent.anchors, strict=True):
-        loop = case.close(K)
-        poles = stability_barrier(case.system, loop.A, decay, p)
-        norm = norm_barrier(case.system, loop, level / case.weight, p) if poles else None
+        loop, channels = case.close(K), case.channels(K)
+        poles = stability_barrier(channels, loop.A, decay, p)
+        norm = norm_barrier(channels, loop, level / case.weight, p) if poles else None
         if poles is None or norm is None:
             return None
         found.append((norm, poles))

@@ -9,16 +9,20 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
+from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
 DEFAULT_TOL = 1e-4
 _FIRST_GAP, _SHRINK = 0.3, 5.0
 _EVALUATIONS_A_STEP = 100
-_MOST_RESUMPTIONS = 4
+_MOST_RESUMPTIONS, _MOST_WIDENINGS = 4, 60
+# Corners further down the working set than this leave it.
+_MOST_CORNERS = 9
 _MODERATE = 1e3
 
 
@@ -27,11 +31,13 @@ class Progress(NamedTuple):
 
     gamma: float
     objective: float
+    working: Problem
     descent: Descent | None = None
     gap: float = 0.0
     stage_start: int = 0
     done: bool = False
     resumptions: int = 0
+    widenings: int = 0
 
     @property
     def evaluations(self) -> int:
@@ -57,18 +63,19 @@ class Direct(Method):
     _equilibrated = True
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
-        return Iterate(K, state=Progress(*judge(problem, K, budget), gap=self.first_gap))
+        working = problem.working_set(K, budget)
+        return Iterate(K, state=Progress(*judge(problem, K, budget), working, gap=self.first_gap))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         K, state = iterate.K, iterate.state
         if is_at_floor(problem, state.objective, self.floor, self.tol):
             return iterate
         length = self.stage_length or int(np.clip(4e4 / problem.system.nstates, 200, 1000))
-        descent = _resumed(problem, K, state, budget)
+        descent, gap = _resumed(K, state, budget), state.gap
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
         while True:
-            descent = descend(problem, descent, state.gap, end - descent.evaluations, budget)
+            descent = descend(state.working, descent, state.gap, end - descent.evaluations, budget)
             if descent.settled or descent.evaluations >= end or budget.seconds_left < 0:
                 break
         state = state._replace(descent=descent)
@@ -80,6 +87,10 @@ class Direct(Method):
         gamma, objective = judge(problem, descent.K, budget)
         if objective < state.objective:
             K, state = descent.K, state._replace(gamma=gamma, objective=objective)
+        more = problem.beyond(state.working, descent.K, budget)
+        if more and state.widenings < _MOST_WIDENINGS:
+            origin = descent.K if objective < math.inf else K
+            state = _widened(problem, state._replace(gap=gap), descent, more, origin, budget)
         iterate = Iterate(K, state=state)
         if state.done and not self.stage_length and state.resumptions < _MOST_RESUMPTIONS:
             # The gain in hand is worth more than the check.
@@ -94,7 +105,7 @@ class Direct(Method):
         new = self.start(problem, K, budget).state
         # The price on the gain assumes that the scaling foresaw its size, and it may not have.
         leeway = max(1.0, float(np.linalg.norm(problem.speeds * K)) / _MODERATE)
-        descent = replace(_resumed(problem, K, new, budget), leeway=leeway)
+        descent = replace(_resumed(K, new, budget), leeway=leeway)
         descent = replace(descent, evaluations=old.evaluations)
         new = new._replace(descent=descent, stage_start=old.evaluations)
         return Iterate(K, state=new._replace(resumptions=old.resumptions + 1))
@@ -104,13 +115,42 @@ class Direct(Method):
         return state.done or is_at_floor(problem, state.objective, self.floor, self.tol)
 
 
-def _resumed(problem: Problem, K: Array, state: Progress, budget: Budget) -> Descent:
+def _widened(
+    problem: Problem, state: Progress, descent: Descent, more: list[Case], K: Array, budget: Budget
+) -> Progress:
+    """Go on from K with more cases, and with a gap as wide as the harm that they did."""
+    ranked = state.working.ranked(descent.K, budget)
+    harm = problem.norm(descent.K, budget) / (ranked[0][0] or 1.0) - 1
+    stale = [case for _, case in ranked[_MOST_CORNERS:] if case.is_corner]
+    working = problem.on([case for case in state.working.cases if case not in stale] + more)
+    # The search for corners can have missed one at K.
+    if (stable := stabilised(working, K, budget)) is None:
+        return state._replace(done=True)
+    gap = max(state.gap, min(harm, _FIRST_GAP) / _SHRINK)
+    fresh = state._replace(
+        gamma=working.norm(stable, budget), working=working, descent=None, gap=gap
+    )
+    if not fresh.gamma < problem.gamma_bound:
+        return state._replace(done=True)
+    first = _resumed(stable, fresh, budget, gap)
+    first = replace(first, curvature=descent.curvature, evaluations=descent.evaluations)
+    return fresh._replace(
+        gamma=state.gamma,
+        descent=replace(first, leeway=descent.leeway),
+        stage_start=descent.evaluations,
+        done=False,
+        widenings=state.widenings + 1,
+    )
+
+
+def _resumed(K: Array, state: Progress, budget: Budget, gap: float = _FIRST_GAP) -> Descent:
     """Follow the poles with the bilinear map, unless round-off then loses the barrier."""
+    problem = state.working
     if state.descent is not None:
         descent = replace(state.descent, evaluations=state.evaluations + 1)
         return anchored(problem, descent, [descent.level], budget) or descent
     gamma = max(state.gamma, NEGLIGIBLE_GAMMA)
-    factors = (1 + _FIRST_GAP, 4, 300) if problem.gamma_weight else (1e6,)
+    factors = (1 + gap, 4, 300) if problem.gamma_weight else (1e6,)
     levels = [min(gamma * factor, problem.gamma_bound) for factor in factors]
     first = anchored(problem, Descent(K, gamma, evaluations=1), levels, budget)
     if first is None:

@@ -22,6 +22,7 @@ FINENESS = 0.7
 _NEARER, _ALWAYS = 30.0, 1e-6
 # A norm below this share of the bound is as good as zero.
 _AMPLE = 0.3
+_MOST_CORNERS = 4
 # Up to this expense, which is some 40 states, the Riccati equations cost about as much as a sample.
 _CHEAP = 4.0
 
@@ -59,7 +60,7 @@ class _CaseSampler:
     def __init__(self, case: Case, decay: float, K: Array, responses: Responses) -> None:
         self.case, self.decay, self.responses, A = case, decay, responses, case.close(K).A
         nearer = _ALWAYS if decay else _NEARER
-        self._near = (-growth_rate(A, case.system.discrete) - decay) / nearer
+        self._near = abs(growth_rate(A, case.system.discrete) + decay) / nearer
         self._p = 1.0 if case.system.discrete else bilinear_pole(A)
         first = stability_barrier(case.system, A, decay, self._p)
         self.extra = np.zeros(0)
@@ -74,7 +75,7 @@ class _CaseSampler:
         if not spare > min(1e-11 * np.abs(A).max(initial=1e3), self._near):
             return None
         if spare < self._near:
-            if (found := stability_barrier(system, A, self.decay, self._p)) is None:
+            if (found := stability_barrier(self.case.channels(K), A, self.decay, self._p)) is None:
                 return None
             slowness = found[0] - self._offset, found[1]
         grid, weights = lattice.weighted(
@@ -84,18 +85,31 @@ class _CaseSampler:
 
 
 class Sampler:
-    """Closes a problem's loops on grids, and counts. K is a gain that meets its constraints."""
+    """Closes a working set's loops on grids, and counts. K is a gain that meets its constraints."""
 
     def __init__(self, problem: Problem, K: Array, threads: Executor, budget: Budget) -> None:
         self.problem, self.budget, self.count = problem, budget, 0
         self.is_cheap = problem.expense < _CHEAP
         self.squared_speeds = problem.structure.pulled_back_diagonal(problem.speeds**2)
-        self.cases = [
-            _CaseSampler(
-                c, problem.decay, K, Responses(c.system, c.multiplier * K, threads, budget)
-            )
-            for c in problem.cases
-        ]
+        self._K, self._threads = K, threads
+        self.cases = [self._sampler_of(case) for case in problem.working_set(K, budget).cases]
+        self.has_reserve = len(self.cases) < len(problem.cases) or problem.error is not None
+
+    def _sampler_of(self, case: Case) -> _CaseSampler:
+        responses = Responses(case.system, case.multiplier * self._K, self._threads, self.budget)
+        return _CaseSampler(case, self.problem.decay_of(case), self._K, responses)
+
+    def widen(self, theta: Array) -> bool:
+        """Add the cases in which θ does worst, if there are any. Earlier samples are then void."""
+        problem, K = self.problem, self.problem.structure.gain(theta)
+        working = problem.on([each.case for each in self.cases])
+        if not (more := problem.beyond(working, K, self.budget)):
+            return False
+        ranked = [case for _, case in working.ranked(K, self.budget)]
+        kept = {*ranked[:_MOST_CORNERS], *(case for case in ranked if not case.is_corner)}
+        self.cases = [each for each in self.cases if each.case in kept]
+        self.cases += [self._sampler_of(case) for case in more]
+        return True
 
     def sample(
         self, theta: Array, near: Sample | None = None, fineness: float = FINENESS

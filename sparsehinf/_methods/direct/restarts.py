@@ -9,7 +9,7 @@ import numpy as np
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.starts import is_convex, random_gain, within_bound
+from sparsehinf._methods.direct.starts import awakened, is_convex, random_gain, within_bound
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -54,14 +54,25 @@ def finalists(findings: list[Finding]) -> list[Array]:
 
 
 def rough_descent(
-    problem: Problem, near: Array, floor: float, seed: tuple[int, ...], budget: Budget
+    problem: Problem,
+    near: Array,
+    floor: float,
+    seed: tuple[int, ...],
+    budget: Budget,
+    idle: Array | None = None,
 ) -> Finding:
-    """Descend roughly from a random gain or, one time in three, from a shaken ``near``."""
+    """Descend roughly from a random gain or, one time in three, from a shaken ``near``.
+
+    Another third start from ``idle``, if that has controller states to put to use.
+    """
     rng = np.random.default_rng(seed)
     guess = random_gain(problem, rng)
     if seed[-1] % 3 == 2:
         guess = problem.structure.projected(near * rng.normal(0.5, 1.0, near.shape) + 0.1 * guess)
     with suppress(OutOfTime):
+        if seed[-1] % 3 == 1 and idle is not None:
+            woken = awakened(problem, idle, rng, budget)
+            guess = guess if woken is idle else woken
         if (stable := stabilised(problem, guess, budget)) is not None:
             for K, gamma in within_bound(problem, stable, floor, budget):
                 if gamma < problem.gamma_bound:
@@ -74,7 +85,7 @@ def settle(method: Direct, problem: Problem, K: Array, budget: Budget) -> Findin
     found, spent = Finding(), 0
     with suppress(OutOfTime, NumericalTrouble):
         for iterate in iterates(method, problem, K, budget):
-            spent = iterate.state.evaluations
+            spent = iterate.state.evaluations * len(iterate.state.working.cases)
             if iterate.K is not K:
                 found = Finding(iterate.state.objective, iterate.K)
     return found._replace(evaluations=found.evaluations + spent)

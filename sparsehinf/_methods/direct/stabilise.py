@@ -15,16 +15,29 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.quasi_newton import Minimiser
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
-_STAGES = 12
+_MOST_ROUNDS, _STAGES = 20, 12
 _SHRINK = 4.0
 _EVALUATIONS_A_STAGE = 150
 _GAIN_PRICE = 0.03
 
 
 def stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
-    """Move K until every mode decays fast enough, or return None if that stalls."""
+    """Move K until every mode decays fast enough in every case, or return None if that stalls."""
+    working = [problem.cases[0]]
+    for _ in range(_MOST_ROUNDS):
+        if not (unstable := problem.unstable(K, budget)):
+            return K
+        working += [case for case in unstable if case not in working]
+        if (moved := _stabilised(problem.on(working), K, budget)) is None:
+            break
+        K = moved
+    return None
+
+
+def _stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
     spare = problem.spare_decay(K)
     if spare == -math.inf:
         return None
@@ -46,11 +59,18 @@ def _faster(problem: Problem, K: Array, decay: float, mu: float, budget: Budget)
     shifted = [case.close(K).A + decay * np.eye(case.system.nstates) for case in cases]
     poles = [1.0 if problem.system.discrete else bilinear_pole(A) for A in shifted]
 
+    def slack(case: Case) -> float:
+        return problem.decay - problem.decay_of(case)
+
     def barriers(K: Array, decay: float) -> list[tuple[Evaluation, Array | float]]:
         """Return each case's barrier and multiplier, or nothing if a mode outlasts ``decay``."""
         found = []
         for case, p in zip(cases, poles, strict=True):
-            if (barrier := stability_barrier(case.system, case.close(K).A, decay, p)) is None:
+            if (
+                barrier := stability_barrier(
+                    case.channels(K), case.close(K).A, decay - slack(case), p
+                )
+            ) is None:
                 return []
             found.append((barrier, case.multiplier))
         return found

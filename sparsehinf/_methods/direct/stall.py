@@ -8,8 +8,7 @@ import numpy as np
 from sparsehinf._methods.direct.descent import TOP_SPEED
 from sparsehinf._methods.method import decays
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.norm import response
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
 _MOST_DOUBLINGS = 24
@@ -60,22 +59,8 @@ def _lines(problem: Problem, K: Array, theta: Array, budget: Budget) -> Iterator
     yield (theta * (1 + step) for step in steps)
     yield (theta / (1 + step) for step in steps)
     # In a norm that is linear along this line, the first step gains 1%.
-    slope = problem.structure.pulled_back(_log_slope(problem, K, budget))
+    slope = problem.structure.pulled_back(problem.ranked(K, budget)[0][1].log_slope(K, budget))
     room = np.where(slope > 0, theta > problem.structure.lower, theta < problem.structure.upper)
     direction = -slope * room * (theta**2 + (0 if problem.penalty_weight else 1e-2))
     if (rate := -slope @ direction) > 0:
         yield (theta + direction * (0.04 * step / rate) for step in steps)
-
-
-def _log_slope(problem: Problem, K: Array, budget: Budget) -> Array:
-    """Differentiate log γ by K, at the highest peak of the worst case."""
-    peaks = [(case.peak(K, budget), case) for case in problem.cases]
-    peak, case = max(peaks, key=lambda each: each[0].gamma * each[1].weight)
-    s, loop = case.system, case.close(K)
-    (nz, nd), (m, p) = loop.H.shape, K.shape
-    feedthrough = np.block([[loop.H, s.D], [s.Dyd, np.zeros((p, m))]])
-    whole = Loop(loop.A, np.c_[loop.G, s.B], np.r_[loop.C, s.Cy], feedthrough, s.discrete)
-    R = response(whole, peak.frequency)[0]
-    left, sizes, right = np.linalg.svd(R[:nz, :nd], full_matrices=False)
-    slope = np.outer(left[:, 0].conj() @ R[:nz, nd:], R[nz:, :nd] @ right[0].conj())
-    return case.multiplier * slope.real / (sizes[0] or 1.0)

@@ -23,19 +23,25 @@ def is_convex(problem: Problem) -> bool:
     plain = (
         len(problem.cases) == 1 and np.all(case.multiplier == 1) and case.system.is_state_feedback
     )
-    free = len(structure) == structure.K0.size and np.isinf(problem.limit).all()
-    return bool(plain and free and not problem.decay and not problem.penalty_weight)
+    free = (
+        len(structure) == structure.K0.size and np.isinf([structure.lower, structure.upper]).all()
+    )
+    nominal = not (problem.decay or problem.error or problem.penalty_weight)
+    return bool(plain and free and nominal and problem.states is None)
 
 
 def stabilising_gains(
     problem: Problem, floor: float, initial: Array | None, rng: np.random.Generator, budget: Budget
 ) -> Iterator[Array]:
     """Yield admissible gains, the most promising first. ``floor`` is a lower bound on γ."""
-    projected = problem.structure.projected
+
+    def projected(K: Array) -> Array:
+        return awakened(problem, problem.structure.projected(K), rng, budget)
+
     if initial is not None and (K := stabilised(problem, projected(initial), budget)) is not None:
         yield K
     guesses = [projected(K) for K in _guesses(problem, floor, budget)]
-    stable = [problem.spare_decay(K) > 0 for K in guesses]
+    stable = [not problem.unstable(K, budget) for K in guesses]
     ready = [K for K, is_stable in zip(guesses, stable, strict=True) if is_stable]
     # A pattern or a limit may have spoilt the first guess.
     if len(ready) > 1 and not problem.penalty_weight:
@@ -64,7 +70,48 @@ def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
     """Draw a gain in the structure. Nothing says how large a good one is, so sizes vary widely."""
     size = 10 ** rng.uniform(-1.5, 1.5) / math.sqrt(max(problem.pattern.sum(1).max(), 1))
     sizes = size / np.maximum(problem.speeds, 1e-6) ** rng.uniform()
-    return problem.structure.projected(problem.structure.K0 + sizes * rng.normal(size=sizes.shape))
+    K = sizes * rng.normal(size=sizes.shape)
+    if problem.system.Dyu is not None and rng.random() < 0.5:
+        K = _behind_direct_term(problem, K * problem.pattern)
+    return problem.structure.projected(problem.structure.K0 + K)
+
+
+def awakened(problem: Problem, K: Array, rng: np.random.Generator, budget: Budget) -> Array:
+    """Give each idle state of the controller a pole near the loop's action, and one side's gains.
+
+    The response stays the same, but the other side's gains now have a slope.
+    """
+    if problem.states is None:
+        return K
+    (drives, reads), case = problem.states, problem.cases[0]
+    idle = [s for s in range(1, drives.max() + 1) if not K[(drives == s) != (reads == s)].any()]
+    if not idle or not np.isfinite(case.close(K).A).all():
+        return K
+    K, discrete = K.copy(), case.system.discrete
+    for state in idle:
+        own = (drives == state) & (reads == state) & problem.pattern
+        K[own] = (0.5 if discrete else -1) / problem.speeds[own]
+    poles = np.linalg.eigvals(case.close(K).A)
+    rates, top = np.abs(poles - discrete), case.peak(K, budget, 1e-2).frequency
+    for state in idle:
+        centre = top if 0 < top < math.inf and rng.random() < 0.5 else rng.choice(rates)
+        rate = max(centre * 10 ** rng.uniform(-1, 1), 2 * problem.decay, 1e-6)
+        own = (drives == state) & (reads == state)
+        side = (
+            (drives == state) & (reads == 0)
+            if rng.random() < 0.5
+            else (reads == state) & (drives == 0)
+        )
+        K[own] = (math.exp(-rate) if discrete else -rate) / problem.speeds[own]
+        K[side] = rng.normal(size=side.sum()) * math.sqrt(min(rate, 1) if discrete else rate)
+    return problem.structure.projected(K)
+
+
+def _behind_direct_term(problem: Problem, K: Array) -> Array:
+    """Return the gain that closes the loop as K would without a direct term from u to y."""
+    if (Dyu := problem.system.Dyu) is None:
+        return K
+    return np.linalg.lstsq(np.eye(len(K)) + K @ Dyu, K, rcond=None)[0]
 
 
 def _guesses(problem: Problem, floor: float, budget: Budget) -> list[Array]:
@@ -73,7 +120,8 @@ def _guesses(problem: Problem, floor: float, budget: Budget) -> list[Array]:
     if not problem.pattern.any() or (Kx := _state_feedback(problem, floor, budget)) is None:
         return [K0]
     budget.check()
-    return [Kx if np.array_equal(Cy, np.eye(Cy.shape[1])) else Kx @ np.linalg.pinv(Cy), K0]
+    K = Kx if np.array_equal(Cy, np.eye(Cy.shape[1])) else Kx @ np.linalg.pinv(Cy)
+    return [_behind_direct_term(problem, K), K0]
 
 
 def _state_feedback(problem: Problem, floor: float, budget: Budget) -> Array | None:

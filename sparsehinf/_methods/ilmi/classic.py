@@ -1,7 +1,9 @@
 """Algorithms 1 to 3 of Yang et al., as printed."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +26,20 @@ _MAX_HIDDEN_STEPS = 50
 _MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
 
 
-def refuse_uncovered(problem: Problem) -> None:
-    if problem.system.discrete or problem.decay:
-        what = "discrete time" if problem.system.discrete else "a decay rate"
+def refuse_uncovered(problem: Problem, settings: Mapping[str, Any]) -> None:
+    kind = settings.get("controller", "gain")
+    extras = {
+        "discrete time": problem.system.discrete,
+        "a decay rate": problem.decay,
+        f"controllers.{kind}": kind != "gain",
+        **{f"{name} gains": name in settings for name in ("tied", "fixed")},
+        "lower or upper limits": "lower" in settings or "upper" in settings,
+        **{name: name in settings for name in ("delay", "failures")},
+        "gain_tolerance": problem.error,
+        "several plants": len(problem.cases) > 1,
+        "a direct term from u to y": problem.system.Dyu is not None,
+    }
+    if what := next((name for name, asked in extras.items() if asked), None):
         raise ValueError(
             f'method="classic" is the paper\'s algorithm, which does not cover {what}. '
             'Use method="ilmi" or method="direct".'

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.inputs import as_array, as_matrix
-from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices, refuse_feedthrough
+from sparsehinf._problem.inputs import as_matrix
+from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._problem.reading import naming
 from sparsehinf._problem.reading.contents import Contents, plain_name
 from sparsehinf._problem.reading.matlab_reader import UNREADABLE
@@ -16,7 +16,7 @@ from sparsehinf._problem.reading.naming import HOW_TO_NAME, Request, Roles, is_z
 from sparsehinf._problem.reading.timebase import timebase
 
 _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
-_KEYWORDS = (*LETTERS, "Dyu", "Q", "R", "dt")
+_KEYWORDS = (*LETTERS, "Q", "R", "dt")
 
 
 def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,6 +40,7 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
     _refuse_unsupported(request, roles, system, has_weights="Q" in values)
     given_dt = "dt" in choices and "dt" not in roles
     return {letter: getattr(system, letter) for letter in LETTERS} | {
+        "Dyu": system.direct_term,
         "dt": choices["dt"] if given_dt else timebase(request, roles, system.A),
         "name": contents.path.stem.replace(".", "_"),
     }
@@ -53,10 +54,7 @@ def _as_system(values: dict[str, Any], roles: Roles) -> System:
             values[role] = values[role].reshape(())
     if "Q" in values:
         values |= lq_matrices(values, roles)
-    system = as_system(values, discrete=False, names=roles)
-    name = roles.get("Dyu", "Dyu")
-    refuse_feedthrough(as_array(values["Dyu"], name), name)
-    return system
+    return as_system(values, discrete=False, names=roles)
 
 
 def _refuse_stray_letters(request: Request, roles: Roles) -> None:

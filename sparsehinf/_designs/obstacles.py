@@ -1,0 +1,172 @@
+"""Why a request cannot be met: the proofs, and the likely cause where there is none."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparsehinf._designs.task import Task
+from sparsehinf._errors import InfeasibleError
+from sparsehinf._methods.direct.starts import stabilising_gains
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.lower_bound import lower_bound
+from sparsehinf._numerics.modes import obstruction, weakest_mode
+from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem.controllers.pid import Pid
+from sparsehinf._problem.labels import abridged
+from sparsehinf._problem.scaling import Scaling
+from sparsehinf._problem.scenarios import Scenario, link_name
+
+_OBSTRUCTIONS = {
+    "unstabilisable": ("no control reaches it", "Add an actuator that acts on this mode"),
+    "undetectable": ("no measurement sees it", "Add a measurement that sees this mode"),
+    "fixed": ("no gain in the pattern moves it", "Free more gains in the pattern"),
+}
+# On an equilibrated plant, a mode with less coupling than this is all but hidden.
+_BARELY = 1e-3
+_OR_REMOVE = ", or take the mode out of the model if it is an artefact, such as a free angle"
+_OBSTACLES = {
+    "unstabilisable": ("the controls barely reach it", "Add an actuator for it" + _OR_REMOVE),
+    "undetectable": ("the measurements barely see it", "Add a sensor for it" + _OR_REMOVE),
+    "fixed": ("the gains in the pattern barely move it", "Free more gains in the pattern"),
+    "limited": ("gains within max_gain do not move it far enough", "Raise max_gain"),
+}
+_MOST_TRIED_ALONE = 30
+
+
+class Floor(NamedTuple):
+    """A lower bound on γ, and the name of the case that it comes from."""
+
+    gamma: float = 0.0
+    case: str = ""
+
+
+def floors(task: Task, budget: Budget) -> Iterator[tuple[Scenario, float]]:
+    """Yield lower bounds in the user's units; out of time, the best proved so far."""
+    for scenario in task.scenarios:
+        scaling, lost = task.plant_scalings[scenario.position], scenario.lost
+        s = scaling.system
+        if lost is not None:
+            u, y = ~lost.all(1), ~lost.all(0, keepdims=True).T
+            # A controller that is free to reroute misses only whole actuators and sensors.
+            if (u.all() and y.all()) or budget.seconds_left < 0:
+                continue
+            s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
+        yield scenario, lower_bound(s, budget) * scaling.gamma
+
+
+def highest_floor(task: Task, budget: Budget) -> Floor:
+    """Return the lower bound, and raise `InfeasibleError` if a bound on γ is below its own."""
+    highest = Floor(-1.0)
+    bounds = task.settings.get("gamma_bounds", task.asked.gamma_bound) * np.ones(len(task.plants))
+    for scenario, floor in floors(task, budget):
+        if (bound := bounds[scenario.position]) < floor:
+            raise InfeasibleError(
+                f"gamma = {bound:.9g} is below the lower bound {floor:.9g}{_of(task, scenario)}, "
+                "which no controller beats, however dense or dynamic. Ask for a larger gamma."
+            )
+        highest = Floor(floor, scenario.name) if floor > highest.gamma else highest
+    return highest
+
+
+def refuse_stuck_modes(task: Task, budget: Budget) -> None:
+    for scenario in task.scenarios:
+        scaling, allowed = task.plant_scalings[scenario.position], _allowed(task, scenario)
+        decay = task.asked.decay / scaling.rate
+        if found := obstruction(scaling.system, _paths(scaling.system, allowed), decay, budget):
+            (cause, remedy), fault = _OBSTRUCTIONS[found.kind], "is not stable"
+            if decay:
+                fault = f"does not decay at the rate {task.settings['decay_rate']:.6g}"
+                remedy += ", or lower decay_rate"
+            remedy += "" if scenario.lost is None else ", or leave this failure out"
+            kind = "a fixed mode" if found.kind == "fixed" else found.kind
+            raise InfeasibleError(
+                f"The eigenvalue {_spelt(found.eigenvalue, scaling)} of A{_of(task, scenario)} "
+                f"{fault} and is {kind}: {cause}, so it is a pole of every closed loop. {remedy}."
+            )
+    if isinstance(task.layout, Pid):
+        _refuse_stuck_integrators(task, task.layout, budget)
+
+
+def _refuse_stuck_integrators(task: Task, layout: Pid, budget: Budget) -> None:
+    """The plants' own modes have passed, so one that is stuck at zero is an integrator's."""
+    problem = task.problem
+    for scenario, plant, system in zip(task.scenarios, task.plants, problem.systems, strict=False):
+        if obstruction(system, _paths(system, problem.pattern), 0.0, budget) is None:
+            continue
+        K = problem.pattern * np.random.default_rng(0).uniform(0.5, 1, problem.pattern.shape)
+        A = replace(system, own_states=0).close(K).A - system.discrete * np.eye(system.nstates)
+        left, _, right = np.linalg.svd(A)
+        shares = np.abs(left[:, -1] * right[-1])[plant.nstates :]
+        stuck = np.argwhere(layout.integrated(shares > 1e-6 * shares.max()))
+        names = abridged([f"K[{i}, {j}] ({link_name(plant, i, j)})" for i, j in stuck], 6)
+        raise InfeasibleError(
+            f"The plant{_of(task, scenario, ' ')} cannot stabilise the integrator of {names}: its "
+            "steady-state gain from u to y is zero or of too low a rank, so a pole stays at "
+            f"{'z = 1' if system.discrete else 's = 0'}. Take such links out of the pattern, or "
+            "use controllers.gain() or controllers.fixed_order()."
+        )
+
+
+def likely_obstacle(task: Task, budget: Budget) -> str | None:
+    """Name what probably kept a search from stabilising, and the remedy."""
+    scenario, problem = task.scenarios[0], task.problem
+    if len(task.scenarios) > 1 or problem.error:
+        for index, case in enumerate(problem.cases[:_MOST_TRIED_ALONE]):
+            scenario, rng = task.scenarios[index], np.random.default_rng(0)
+            if next(stabilising_gains(problem.on([case]), 0.0, None, rng, budget), None) is None:
+                break
+        else:
+            if len(task.scenarios) == 1:
+                return (
+                    "The plant can be stabilised, but not under gain error. Lower gain_tolerance."
+                )
+            return (
+                "Each case that was tried can be stabilised alone, but not all together. Try "
+                "fewer cases, more free gains, or a controller of higher order."
+            )
+    named = f"No gain stabilised {scenario.name!r} even alone. " * (len(task.scenarios) > 1)
+    scaling = task.plant_scalings[scenario.position]
+    limit = np.where(_allowed(task, scenario), math.inf, 0)
+    if task.is_plain:
+        limit = np.where(limit * (problem.structure.K0 == 0) > 0, problem.limit, limit)
+    mode = weakest_mode(scaling.system, limit, task.asked.decay / scaling.rate, scaling.states)
+    if mode is None:
+        return named or None
+    if mode.coupled < _BARELY:
+        kind = "undetectable" if mode.is_dim else "unstabilisable"
+    elif mode.linked < _BARELY * mode.coupled:
+        kind = "fixed"
+    elif mode.reach < 1:
+        kind = "limited"
+    else:
+        return f"{named}Free more gains, or raise the order." if named else None
+    cause, remedy = _OBSTACLES[kind]
+    return (
+        f"{named}The likely obstacle is the eigenvalue {_spelt(mode.eigenvalue, scaling)} of A: "
+        f"{cause}. {remedy}{', or lower decay_rate' if problem.decay else ''}."
+    )
+
+
+def _allowed(task: Task, scenario: Scenario) -> Array:
+    return task.layout.allowed & (True if scenario.lost is None else ~scenario.lost)
+
+
+def _paths(system: System, pattern: Array) -> Array:
+    """Add the links that arise by way of a direct term from u to y."""
+    while (
+        system.Dyu is not None and (more := pattern @ (system.Dyu != 0) @ pattern & ~pattern).any()
+    ):
+        pattern = pattern | more
+    return pattern
+
+
+def _of(task: Task, scenario: Scenario, joint: str = " of ") -> str:
+    return f"{joint}{scenario.name!r}" if len(task.scenarios) > 1 else ""
+
+
+def _spelt(eigenvalue: complex, scaling: Scaling) -> str:
+    value = eigenvalue * scaling.rate
+    return f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")

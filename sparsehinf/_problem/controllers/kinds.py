@@ -1,0 +1,45 @@
+"""What the functions of `sparsehinf.controllers` return."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._numerics.system import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controller:
+    """The form of a controller. Its arrays are checked once a design knows the shape of K."""
+
+    kind: str = "gain"
+    tied: Array | None = None
+    fixed: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    tau: float | None = None
+    order: int | None = None
+    owners: Array | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        given = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def settings(self) -> dict[str, Any]:
+        plain = self.kind == "gain" and not self.arguments()
+        return {} if plain else {"controller": self.kind} | self.arguments()
+
+    def simpler(self) -> "Controller | None":
+        """Return the form next below, whose controllers are all of this form too."""
+        if self.kind == "pid":
+            return Controller("pi", self.tied)
+        if self.order == 1:
+            return Controller()
+        return (
+            Controller(self.kind, order=self.order - 1, owners=self.owners) if self.order else None
+        )
+
+    def __repr__(self) -> str:
+        shown = {n: np.asarray(v).tolist() for n, v in self.arguments().items()}
+        texts = (f"{n}={v}" if np.size(v) <= 16 else f"{n}=..." for n, v in shown.items())
+        return f"controllers.{self.kind}({', '.join(texts)})"

@@ -1,5 +1,6 @@
 """Measure static output feedback on COMPleib against HIFOO and hinfstruct.
 
+The designs ask for the nominal optimum, as those tools do.
 FOLDER holds one .npz file for each plant, and hifoo.csv. Further sections compare `centralized`
 with an SDP, and test that other units give the same γ. The exit code is 1 if a target is missed.
 """
@@ -41,8 +42,10 @@ EXAMPLES = ("mass_spring", "water_network", "overlapping")
 class Library:
     """The chosen plants, each designed at most once whichever sections ask for it."""
 
-    def __init__(self, folder: Path, chosen: list[str] | None, time_limit: float) -> None:
-        self.folder, self.time_limit = folder, time_limit
+    def __init__(
+        self, folder: Path, chosen: list[str] | None, time_limit: float, **request: object
+    ) -> None:
+        self.folder, self.time_limit, self.request = folder, time_limit, request
         known = sorted(path.stem for path in folder.glob("*.npz"))
         if unknown := set(chosen or ()) - {*known, *EXAMPLES}:
             sys.exit(f"No such plants: {', '.join(sorted(unknown))}.")
@@ -57,7 +60,9 @@ class Library:
         return sh.Plant.from_matrices(*matrices, **measured)
 
     def solve(self, plant: sh.Plant, **request: object) -> Attempt:
-        return attempt(sh.Structured(plant, **request).solve, time_limit=self.time_limit)
+        return attempt(
+            sh.Structured(plant, **self.request | request).solve, time_limit=self.time_limit
+        )
 
 
 def share_row(case: str, passed: dict[str, bool], share: float | None = 1) -> Row:
@@ -205,7 +210,7 @@ def main() -> int:
     arguments = parser.parse_args()
     prepare()
     folder = data_folder(arguments.folder, "compleib")
-    library = Library(folder, arguments.plants, arguments.time_limit)
+    library = Library(folder, arguments.plants, arguments.time_limit, gain_tolerance=0)
     sections = {
         "hifoo": against_hifoo,
         "hinfstruct": against_hinfstruct,

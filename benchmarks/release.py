@@ -46,7 +46,8 @@ def measure(job: str, folder: Path) -> dict:
         spare = len(sweep) - len(set(sweep.nnz[~sweep.dominated]))
         return {"seconds": seconds, "points": 0 if wrong else len(sweep), "spare": spare}
     if kind == "compleib":
-        run = Library(folder / "compleib", numbers, 15).design(numbers[0])
+        nominal = {"gain_tolerance": 0} if hasattr(sh, "controllers") else {}
+        run = Library(folder / "compleib", numbers, 15, **nominal).design(numbers[0])
         return {"seconds": run.seconds, "gamma": run.gamma}
     seed = 0
     if kind == "masses":

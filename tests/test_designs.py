@@ -156,7 +156,7 @@ def test_a_norm_that_tends_to_zero_does_not_take_the_gain_to_infinity():
 
 def test_an_optimum_of_zero_at_a_finite_gain_is_reached():
     plant = sh.Plant.from_matrices(A=1, B=1, G=1, C=3, D=1, Cy=2)
-    result = sh.Structured(plant).solve()
+    result = sh.Structured(plant, gain_tolerance=0).solve()
     assert result.K[0, 0] == pytest.approx(-1.5, abs=1e-5)
     assert result.gamma < 1e-5
 

@@ -97,7 +97,7 @@ def test_a_failure_names_a_limit_that_is_too_low():
         sh.centralized(sh.Plant.from_matrices(**SCALAR | {"A": 2}), max_gain=1)
 
 
-@pytest.mark.parametrize("stage", ["task.obstruction", "start.stabilising_gains"])
+@pytest.mark.parametrize("stage", ["obstacles.obstruction", "start.stabilising_gains"])
 def test_a_time_limit_keeps_the_initial_gain(monkeypatch, stage):
     def slow(*_):
         time.sleep(0.02)

@@ -8,6 +8,7 @@ import scipy.sparse
 from sparsehinf import BoundedGamma, Structured, examples, patterns
 from sparsehinf._numerics.realization import minimal
 from sparsehinf._problem import inputs
+from sparsehinf._problem.controllers.given import as_law
 
 M = [[1, 0, 2], [0, 3, 0]]
 
@@ -132,9 +133,9 @@ def test_text_is_no_flag():
 
 
 def test_a_gain_may_be_a_static_system():
-    assert inputs.as_gain(control.ss([], [], [], M), "K", (2, 3)).tolist() == M
-    with pytest.raises(ValueError, match="dynamics"):
-        inputs.as_gain(control.tf(1, [1, 1]), "K", (1, 1))
+    assert as_law(control.ss([], [], [], M), "K", (2, 3), 0.1).K.tolist() == M
+    with pytest.raises(ValueError, match="one time base"):
+        as_law(control.tf(1, [1, 1]), "K", (1, 1), 0.1)
 
 
 def test_numbers_and_counts():

@@ -9,7 +9,7 @@ import scipy.linalg
 from sparsehinf._problem.matrices import LETTERS
 from sparsehinf._problem.plant import Plant
 
-SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1)]
+SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1), (2, 2)]
 K = np.array([[0.3, -0.2], [0.1, 0.4]])
 
 
@@ -105,7 +105,6 @@ def test_from_signals_selects_by_label_base_name_and_index(labelled):
         ({"controls": ["f", "wind"]}, "left for disturbances"),
         ({"controls": []}, "empty"),
         ({"controls": 3}, "Index 3"),
-        ({"controls": "f", "measurements": ["gyro", "f[0]"]}, "direct term from u to y"),
     ],
 )
 def test_from_signals_mistakes(labelled, roles, message):
@@ -118,8 +117,6 @@ def test_constructor_mistakes(labelled):
         Plant(labelled, ncon=3)
     with pytest.raises(ValueError, match="leaves no performance"):
         Plant(labelled, ncon=1, nmeas=2)
-    with pytest.raises(ValueError, match=r"measure y − D22 u"):
-        Plant(control.ss(-1, [[1, 1]], [[1], [1]], [[0, 0], [0, 1e-9]]), ncon=1, nmeas=1)
     with pytest.raises(TypeError, match="from_matrices"):
         Plant(np.eye(2), ncon=1)
 

@@ -197,8 +197,9 @@ def test_signatures_show_the_shared_keywords_with_their_defaults():
         parameters = inspect.signature(function).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
-    limits = {"max_gain": None, "decay_rate": 0}
-    design = limits | {"weights": None, "groups": None, "pattern": None, "refine": True}
+    limits = {"max_gain": None, "decay_rate": 0, "groups": None, "controller": None}
+    limits |= {"gain_tolerance": None, "failures": None, "delay": 0}
+    design = limits | {"weights": None, "pattern": None, "refine": True}
     run = dict.fromkeys(["solver", "tol", "time_limit", "restarts", "progress"])
     run |= {"method": "auto", "max_iter": 1000, "seed": 0, "n_jobs": 1}
     assert keywords(sh.Structured) == limits

@@ -56,6 +56,8 @@ class Journal:
         self.nominal: tuple[Task, Entry, Status, Problem | None] | None = None
         self.bound = task.asked.gamma_bound
         self.rank: Callable[[Entry], float] = _by_objective
+        # Whether the run has something else to return, should this descent find no start.
+        self.is_optional = False
         self._fresh: Entry | None = None
         self._P: Array | None = None
         self.bar = progress_bar(options.progress, task.settings["design"], "steps")

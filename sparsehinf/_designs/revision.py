@@ -30,6 +30,7 @@ def revise(journal: Journal, descend: Callable[[Array], None], guard: bool, budg
             descend((journal.best or best).gain)
         elif guard and not task.asked.error and task.fragility(best, budget).is_fragile:
             journal.nominal = task, best, journal.status, journal.solved
+            journal.is_optional = True
             journal.begin_again(replace(task, asked=replace(task.asked, error=task.error)))
             with suppress(NoGain, NumericalTrouble):
                 descend((journal.best or best).gain)

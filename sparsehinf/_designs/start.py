@@ -10,7 +10,7 @@ from sparsehinf._designs.journal import GRACE, Journal, NoGain
 from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
-from sparsehinf._methods.direct.starts import stabilising_gains, within_bound
+from sparsehinf._methods.direct.starts import MOST_TRIES, stabilising_gains, within_bound
 from sparsehinf._methods.ilmi.classic import Classic
 from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget, OutOfTime
@@ -18,6 +18,7 @@ from sparsehinf._numerics.system import Array
 
 # Stabilising gains to descend from before the bound on γ is given up.
 _ATTEMPTS = 12
+_FEW_TRIES = 4
 
 
 def refuse_the_impossible(journal: Journal, find_floor: bool, budget: Budget) -> None:
@@ -55,7 +56,9 @@ def _admissible_gain(
 ) -> Array:
     task, problem, floor = journal.task, journal.task.problem, journal.scaled_floor
     guess = None if initial is None else initial / task.scaling.gain
-    for stable in islice(stabilising_gains(problem, floor, guess, rng, budget), _ATTEMPTS):
+    tries = _FEW_TRIES if journal.is_optional else MOST_TRIES
+    gains = stabilising_gains(problem, floor, guess, rng, budget, tries)
+    for stable in islice(gains, min(tries, _ATTEMPTS)):
         journal.measured(task.to_user(stable), "start")  # which the descent then need not do
         for K, gamma in within_bound(problem, stable, floor, budget):
             record = journal.measured(task.to_user(K), "start")

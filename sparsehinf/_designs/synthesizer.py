@@ -26,7 +26,6 @@ from sparsehinf._designs.revision import revise
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
-from sparsehinf._errors import SynthesisError
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
@@ -262,12 +261,16 @@ class Synthesizer(ABC):
         options = replace(journal.options, time_limit=seconds, callback=None, progress=False)
         if isinstance(options.method, Method):
             options = replace(options, method="direct")
-        try:
-            below = design._iterate(design._task(), options, None, journal.floor)
-        except SynthesisError as error:
-            if (below := error.best) is None:
-                return None
-        journal.initial = journal.task.gain(below._law)
+        below, rng = (
+            Journal(design._task(), options, journal.floor),
+            np.random.default_rng(options.seed),
+        )
+        below.is_optional = True
+        with guarded(below) as share:
+            design._descend(below, design._from_below(below, share), rng, share)
+        below.fall_back()
+        if found := below.best or below.near_miss:
+            journal.initial = journal.task.gain(below.task.law(found.gain))
         if below.status == Status.INTERRUPTED:
             journal.fall_back()
             raise KeyboardInterrupt

@@ -67,7 +67,7 @@ class Responses:
     Unlike the open loop's, they are of moderate size at every frequency.
     """
 
-    def __init__(self, system: System, K0: Array, threads: Executor, budget: Budget) -> None:
+    def __init__(self, system: System, K0: Array, threads: Executor | None, budget: Budget) -> None:
         self._K0, self._threads, self._budget = K0, threads, budget
         # Once glibc has freed a block this large, it keeps the memory of smaller temporaries
         # instead of faulting it in again each time, which saves a sixth of the time.
@@ -131,7 +131,7 @@ class Responses:
             with np.errstate(all="ignore"):
                 return function(*job)
 
-        return list((self._threads.map if len(jobs[0]) > 1 else map)(run, *jobs))
+        return list((self._threads.map if self._threads and len(jobs[0]) > 1 else map)(run, *jobs))
 
     def _respond(self, points: Array) -> Array:
         """Return [W V] above the Gram matrix of [U T], for each point."""

@@ -54,15 +54,13 @@ def with_delays(system: System, delays: Array, order: int) -> tuple[System, Arra
     Delayed copies are made of the measurements or of the controls, whichever needs fewer.
     In discrete time delays are in samples. Otherwise ``order`` is that of Padé's approximant.
     """
-    rows: Array
-    columns: Array
     rows, columns = np.indices(delays.shape)
     if not (late := delays > 0).any():
         return system, rows * delays.shape[1] + columns
     by_y, by_u = (np.unique(np.c_[line[late], delays[late]], axis=0) for line in (columns, rows))
     if len(by_u) < len(by_y):
         dual, places = with_delays(system.dual(), delays.T, order)
-        columns, rows = np.divmod(places.T, dual.gain_shape[1])
+        columns, rows = places.T // dual.gain_shape[1], places.T % dual.gain_shape[1]
         return dual.dual(), rows * delays.shape[1] + columns
     chains, lines, taps = [], [], 0
     for line in np.unique(columns[late]):

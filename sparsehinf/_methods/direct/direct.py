@@ -11,6 +11,7 @@ from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.stall import clearly_better
+from sparsehinf._methods.direct.stiff import by_newton, is_stiff
 from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -38,6 +39,7 @@ class Progress(NamedTuple):
     done: bool = False
     resumptions: int = 0
     widenings: int = 0
+    by_newton: int = 0
 
     @property
     def evaluations(self) -> int:
@@ -71,6 +73,9 @@ class Direct(Method):
         if is_at_floor(problem, state.objective, self.floor, self.tol):
             return iterate
         length = self.stage_length or int(np.clip(4e4 / problem.system.nstates, 200, 1000))
+        is_first = not (state.descent or state.by_newton)
+        if is_first and not problem.penalty_weight and is_stiff(state.working, K):
+            return self._by_newton(problem, iterate, budget)
         descent, gap = _resumed(K, state, budget), state.gap
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
@@ -97,6 +102,24 @@ class Direct(Method):
             with suppress(OutOfTime, NumericalTrouble):
                 return self._past_a_stall(problem, iterate, budget)
         return iterate
+
+    def _by_newton(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        """Take a step that BFGS may not manage."""
+        K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
+        state, (gamma, objective) = (
+            iterate.state._replace(by_newton=samples),
+            judge(problem, K, budget),
+        )
+        if not objective < state.objective:
+            return Iterate(iterate.K, state=state)
+        state = state._replace(
+            gamma=gamma, objective=objective, working=problem.working_set(K, budget)
+        )
+        try:
+            _resumed(K, state, budget)
+        except NumericalTrouble:
+            state = state._replace(done=True)
+        return Iterate(K, state=state)
 
     def _past_a_stall(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         old = iterate.state

@@ -11,7 +11,7 @@ import numpy as np
 from sparsehinf._numerics import lattice
 from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.grid_barrier import Batch, Responses, barrier
+from sparsehinf._numerics.grid_barrier import Batch, Responses, Slopes, barrier
 from sparsehinf._numerics.system import Array, growth_rate, growth_rates
 from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
@@ -28,12 +28,16 @@ _CHEAP = 4.0
 
 
 class Closed(NamedTuple):
-    """One case under one gain. ``slowness`` is the barrier for its poles, where they need one."""
+    """One case under one gain. ``slowness`` is the barrier for its poles, where they need one.
+
+    ``drift`` grows as any pole nears 0, even if another that no gain moves is nearer still.
+    """
 
     grid: Array
     weights: Array
     batches: list[Batch]
     slowness: Evaluation | None
+    drift: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,10 @@ class _CaseSampler:
         self._near = abs(growth_rate(A, case.system.discrete) + decay) / nearer
         self._p = 1.0 if case.system.discrete else bilinear_pole(A)
         first = stability_barrier(case.system, A, decay, self._p)
-        self.extra = np.zeros(0)
+        self.extra, self._rate = (
+            np.zeros(0),
+            np.median(np.abs(np.linalg.eigvals(A) - case.system.discrete)),
+        )
         self._offset = (first[0] if first else 0.0) + math.log(nearer)
 
     def close(self, K: Array, fineness: float, grid: Array | None) -> Closed | None:
@@ -81,13 +88,29 @@ class _CaseSampler:
         grid, weights = lattice.weighted(
             lattice.log_poles(poles, system.discrete), fineness, grid, self.extra
         )
-        return Closed(grid, weights, self.responses.close(self.case.multiplier * K, grid), slowness)
+        batches, rates = (
+            self.responses.close(self.case.multiplier * K, grid),
+            poles - system.discrete,
+        )
+        return Closed(
+            grid, weights, batches, slowness, np.log(np.abs(1 - self._rate / rates)).sum()
+        )
+
+    def drift_slopes(self, K: Array, parts: list[Array]) -> Slopes:
+        """Differentiate log det(A − rate·I) − log det A, whose slopes are responses from u to y."""
+        s, A = self.case.channels(K), self.case.close(K).A
+        shifts = (s.discrete + rate for rate in (0, self._rate))
+        W0, W1 = (s.Cy @ np.linalg.solve(shift * np.eye(len(A)) - A, s.B) for shift in shifts)
+        crossed = (W0[part % len(W0)][:, part // len(W0)] for part in parts)
+        return Slopes(np.array([(W0 - W1).T, 0 * K, W0.T**2]), [W * W.T for W in crossed])
 
 
 class Sampler:
     """Closes a working set's loops on grids, and counts. K is a gain that meets its constraints."""
 
-    def __init__(self, problem: Problem, K: Array, threads: Executor, budget: Budget) -> None:
+    def __init__(
+        self, problem: Problem, K: Array, threads: Executor | None, budget: Budget
+    ) -> None:
         self.problem, self.budget, self.count = problem, budget, 0
         self.is_cheap = problem.expense < _CHEAP
         self.squared_speeds = problem.structure.pulled_back_diagonal(problem.speeds**2)
@@ -150,12 +173,16 @@ class Sampler:
 
 @dataclass(frozen=True)
 class Merit:
-    """The least of log γ + ``mu``·barriers over γ ≤ ``ceiling``, plus ``price``·size/2."""
+    """The least of log γ + ``mu``·barriers over γ ≤ ``ceiling``, plus ``price``·size/2.
+
+    ``drift`` weighs that of the poles beside the barriers.
+    """
 
     price: float
     mu: float = 1.0
     fineness: float = FINENESS
     ceiling: float = math.inf
+    drift: float = 0.0
 
     def with_gap(self, sample: Sample, gap: float) -> "Merit":
         """Choose ``mu`` so that the best γ lies this share above the sample's peak."""
@@ -180,5 +207,6 @@ class Merit:
             return math.inf
         level = self.level(sample)
         poles = sum(np.logaddexp(0, case.slowness[0]) for case in sample.cases if case.slowness)
+        poles += self.drift * sum(case.drift for case in sample.cases)
         barriers = barrier(sample.squares, sample.weights, level)[0] + poles
         return math.log(level) + self.mu * barriers + self.price * sample.size / 2

@@ -13,7 +13,8 @@ from sparsehinf._numerics.system import Array
 
 # The Hessian is kept in diagonal blocks of up to this many θᵢ, which are neighbouring rows of K.
 _BLOCK = 200
-_FLATTEST = 1e-3
+# Flat directions mislead the choice of links, but a descent must follow them.
+_FLATTEST, _FLATTEST_TO_FOLLOW = 1e-3, 1e-6
 _FIRST_DAMPING = 0.3
 # A descent ends once a step gains this share of the barrier's weight.
 _TOL = 0.06
@@ -36,7 +37,7 @@ class Model:
         self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
         parts = [moving.restricted(block) for block in self.blocks]
         wanted, entries = (structure if survey else moving).pattern, [p.entries for p in parts]
-        by_K, hessians = _expansion(sampler, merit.mu, level, sample, wanted, entries)
+        by_K, hessians = _expansion(sampler, merit, level, sample, wanted, entries)
         prices = merit.price * sampler.squared_speeds
         gradient = structure.pulled_back(by_K[0]) + prices * sample.theta
         self.stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
@@ -47,11 +48,12 @@ class Model:
         # The level follows θ, unless the ceiling holds it.
         bend = merit.mu * barrier(sample.squares, sample.weights, level)[2]
         mixed = moving.pulled_back(by_K[1]) * (level < merit.ceiling) / math.sqrt(bend)
+        flattest = _FLATTEST_TO_FOLLOW if merit.drift else _FLATTEST
         for b, part, by_entries in zip(self.blocks, parts, hessians, strict=True):
             H = part.pulled_back_hessian(by_entries) + np.diag(prices[free][b])
             H = (H - np.outer(mixed[b], mixed[b])) * np.outer(scale[b], scale[b])
             values, axes = np.linalg.eigh(H + np.diag(1.0 * pinned[b]))
-            self._spectra.append((np.maximum(np.abs(values), _FLATTEST), axes))
+            self._spectra.append((np.maximum(np.abs(values), flattest), axes))
 
     @cached_property
     def inverses(self) -> list[Array]:
@@ -74,10 +76,11 @@ class Model:
 
 
 def _expansion(
-    sampler: Sampler, mu: float, level: float, sample: Sample, wanted: Array, parts: list[Array]
+    sampler: Sampler, merit: Merit, level: float, sample: Sample, wanted: Array, parts: list[Array]
 ) -> tuple[Array, list[Array]]:
     """Sum the cases' derivatives by K, and their Hessians on the parts."""
     by_K, hessians = np.zeros((3, *wanted.shape)), [np.zeros((len(part),) * 2) for part in parts]
+    mu = merit.mu
     for each, closed in zip(sampler.cases, sample.cases, strict=True):
         multiplier, weights = each.case.multiplier * np.ones(wanted.shape), mu * closed.weights
         own_level = level / each.case.weight
@@ -87,6 +90,9 @@ def _expansion(
             g, price = closed.slowness[1]().K, mu * expit(closed.slowness[0])
             blocks = [price * np.outer(g.flat[part], g.flat[part]) for part in parts]
             terms.append(Slopes(price * np.array([g, 0 * g, g**2]), blocks))
+        if price := mu * merit.drift:
+            slopes, blocks = each.drift_slopes(sampler.problem.structure.gain(sample.theta), parts)
+            terms.append(Slopes(price * slopes, [price * block for block in blocks]))
         for term in terms:
             by_K += term.by_K * [multiplier, multiplier, multiplier**2]
             for hessian, part, block in zip(hessians, parts, term.blocks, strict=True):
@@ -103,6 +109,7 @@ def fit(
     *,
     enough: float = 0.0,
     to_beat: float = math.inf,
+    tol: float = _TOL,
 ) -> Sample:
     """Descend on the sample's own links, or these, until the peak is below ``enough``.
 
@@ -114,7 +121,7 @@ def fit(
         model, value = Model(sampler, merit, sample, free), merit(sample)
         for attempt in range(5):
             values, expected = model.step(damping)
-            if not (attempt or expected > _TOL * merit.mu):
+            if not (attempt or expected > tol * merit.mu):
                 return sample
             trial = sampler.sample(model.completed(values), sample, merit.fineness)
             if trial and (won := value - merit(_reweighted(trial, sample))) > 0:
@@ -124,7 +131,7 @@ def fit(
             return sample
         sample = trial
         damping *= 0.5 if won > 0.6 * expected else 1 if won > 0.25 * expected else 2
-        if sample.peak < enough or won < _TOL * merit.mu or value - 4 * won > to_beat:
+        if sample.peak < enough or won < tol * merit.mu or value - 4 * won > to_beat:
             break
     return sample
 

@@ -21,6 +21,8 @@ _A_ROUND, _MOST_RESTARTS = 6, 48
 # Restarts that end within this share of each other count as having found the same valley.
 _SAME, _CONSENSUS = 0.005, 4
 _EVALUATIONS = 9000
+# A working set under gain error typically has this many more cases.
+_CORNERS = 10
 _FINALISTS, _HOPE = 3, 1.05
 
 
@@ -44,7 +46,8 @@ def more_restarts(problem: Problem, findings: list[Finding]) -> int:
     # An evaluation costs its overhead plus n³, and a restart needs more with more gains.
     allowed = _EVALUATIONS / (1 + (problem.system.nstates / 30) ** 3)
     left = allowed - sum(finding.evaluations for finding in findings[1:])
-    return int(np.clip(left / (200 + 10 * len(problem.structure)), 0, _A_ROUND))
+    cases = min(len(problem.cases), 4) + (_CORNERS if problem.error else 0)
+    return int(np.clip(left / cases / (200 + 10 * len(problem.structure)), 0, _A_ROUND))
 
 
 def finalists(findings: list[Finding]) -> list[Array]:
@@ -85,7 +88,8 @@ def settle(method: Direct, problem: Problem, K: Array, budget: Budget) -> Findin
     found, spent = Finding(), 0
     with suppress(OutOfTime, NumericalTrouble):
         for iterate in iterates(method, problem, K, budget):
-            spent = iterate.state.evaluations * len(iterate.state.working.cases)
+            state = iterate.state
+            spent = (state.evaluations + 3 * state.by_newton) * len(state.working.cases)
             if iterate.K is not K:
                 found = Finding(iterate.state.objective, iterate.K)
     return found._replace(evaluations=found.evaluations + spent)

@@ -16,6 +16,8 @@ from sparsehinf._numerics.centralized import gain_at, lqr_gain, optimal_gain
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
 
+MOST_TRIES = 30
+
 
 def is_convex(problem: Problem) -> bool:
     """Tell whether this is the centralised problem, which Riccati equations solve outright."""
@@ -31,7 +33,12 @@ def is_convex(problem: Problem) -> bool:
 
 
 def stabilising_gains(
-    problem: Problem, floor: float, initial: Array | None, rng: np.random.Generator, budget: Budget
+    problem: Problem,
+    floor: float,
+    initial: Array | None,
+    rng: np.random.Generator,
+    budget: Budget,
+    tries: int = MOST_TRIES,
 ) -> Iterator[Array]:
     """Yield admissible gains, the most promising first. ``floor`` is a lower bound on γ."""
 
@@ -50,7 +57,7 @@ def stabilising_gains(
     for guess, is_stable in zip(guesses, stable, strict=True):
         if not is_stable and (K := stabilised(problem, guess, budget)) is not None:
             yield K
-    for _ in range(int(np.clip(400 / problem.system.nstates, 2, 30))):
+    for _ in range(int(np.clip(400 / problem.system.nstates, 2, tries))):
         if (K := stabilised(problem, random_gain(problem, rng), budget)) is not None:
             yield K
 

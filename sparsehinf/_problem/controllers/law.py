@@ -74,7 +74,7 @@ class Law:
     def pattern(self) -> Array:
         """True where a measurement reaches a control."""
         if self.parameters:
-            return np.array([gains for gains in self.parameters.values() if np.ndim(gains)]).any(0)
+            return sum(np.abs(gains) for gains in self.parameters.values() if np.ndim(gains)) != 0
         A, B, C, D = (M != 0 for M in self.loop[:4])
         return D | C @ _closure(A) @ B
 

@@ -1,0 +1,53 @@
+"""Minimising γ by Newton's method, where a near-integrator drowns the Riccati barrier in noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA
+from sparsehinf._methods.direct.merit import FINENESS, Merit, Sampler
+from sparsehinf._methods.direct.newton import fit
+from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.system import Array
+from sparsehinf._problem.problem import Problem
+
+# An equilibrated plant's mode is this slow, and this much slower than the loop's fastest.
+_SLOW = 1e-4
+_FIRST_GAP, _SHRINK, _ROUNDS, _STEPS = 0.3, 4.0, 6, 15
+# Beside the gap: the price on the gain, and the least progress of a round.
+_PRICE, _PROGRESS = 0.03, 0.05
+
+
+def is_stiff(problem: Problem, K: Array) -> bool:
+    """Tell whether a stable plant mode stays where it is, close to 0."""
+    for case in problem.cases:
+        s = case.system
+        own, closed = (np.abs(np.linalg.eigvals(A) - s.discrete) for A in (s.A, case.close(K).A))
+        slow = closed[closed < _SLOW * min(closed.max(), 1.0)]
+        if np.isclose(slow[:, None], own, rtol=1e-3, atol=0).any():
+            return True
+    return False
+
+
+def by_newton(problem: Problem, K: Array, tol: float, budget: Budget) -> tuple[Array, int]:
+    """Follow the barrier path on a grid to a gap of ``tol``, and count the samples."""
+    sampler = Sampler(replace(problem, gamma_bound=NEGLIGIBLE_GAMMA), K, None, budget)
+    theta, gap = problem.structure.parameters(K), _FIRST_GAP
+    every_link = np.ones(len(problem.structure.costs), bool)
+    while gap > tol / _SHRINK:
+        fineness = max(min(FINENESS, 3 * gap**0.5), 0.1)
+        for _ in range(_ROUNDS):
+            if (x := sampler.sample(theta, None, fineness)) is None:
+                break
+            merit = Merit(_PRICE * gap / (1 + x.size), fineness=fineness, drift=0.1).with_gap(
+                x, gap
+            )
+            y = fit(sampler, merit, x, _STEPS, every_link, tol=0.003)
+            settled = merit(x) - merit(y) < _PROGRESS * gap
+            if sampler.has_reserve and sampler.widen(y.theta):
+                continue
+            theta = y.theta
+            if settled:
+                break
+        gap /= _SHRINK
+    return problem.structure.gain(theta), sampler.count

@@ -107,7 +107,8 @@ def main() -> int:
     parser.add_argument("--sections", nargs="+", choices=sections, default=list(sections))
     arguments = parser.parse_args()
     prepare()
-    return int(not all([report(sections[name](arguments.folder)) for name in arguments.sections]))
+    met = [report(sections[name](arguments.folder)) for name in arguments.sections]
+    return int(not all(met))
 
 
 if __name__ == "__main__":

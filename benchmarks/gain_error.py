@@ -91,7 +91,8 @@ def main() -> int:
         "fragile": lambda: fragile_rows(arguments.folder, arguments.plants),
         "cost": cost_rows,
     }
-    return int(not all([report(sections[name]()) for name in arguments.sections]))
+    met = [report(sections[name]()) for name in arguments.sections]
+    return int(not all(met))
 
 
 if __name__ == "__main__":

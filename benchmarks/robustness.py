@@ -1,7 +1,8 @@
-"""Judge the five promises on seeded random plants and requests.
+"""Judge the promises on seeded random plants and requests.
 
 The cases and the judge are those of tests/test_promises.py. To see one case again, pass its seed
-as --start with --count 1. The exit code is 1 if there is a fault.
+as --start with --count 1. The exit code is 1 if there is a fault. Odd seeds add dynamic
+controllers, several plants, failures, delays and a direct term, unless --kind says otherwise.
 """
 
 import signal
@@ -13,10 +14,11 @@ from common import Row, parser_for, prepare, print_header, print_row, report
 from joblib import Parallel, delayed
 from promise_cases import Case, random_case
 from promise_judge import Verdict, judge
+from wide_cases import WideCase, wide_case
 
 HANG_SECONDS = 30
 
-Trial = tuple[Case, Verdict]
+Trial = tuple[Case | WideCase, Verdict]
 
 
 class Hang(BaseException):
@@ -27,9 +29,10 @@ def give_up(*_: object) -> None:
     raise Hang
 
 
-def run(seed: int, time_limit: float) -> Trial:
+def run(seed: int, kind: str, time_limit: float) -> Trial:
     prepare()
-    case, patience = random_case(seed), 2 * time_limit + HANG_SECONDS
+    is_wide = kind == "wide" or (kind == "both" and seed % 2)
+    case, patience = (wide_case if is_wide else random_case)(seed), 2 * time_limit + HANG_SECONDS
     signal.signal(signal.SIGALRM, give_up)
     signal.setitimer(signal.ITIMER_REAL, patience)
     try:
@@ -74,12 +77,13 @@ def main() -> int:
     parser = parser_for(__doc__)
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--kind", choices=["plain", "wide", "both"], default="both")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--time-limit", type=float, default=3, help="seconds for each solve")
     parser.add_argument("--all", action="store_true", help="print the runs without a fault too")
     arguments = parser.parse_args()
     seeds = range(arguments.start, arguments.start + arguments.count)
-    jobs = (delayed(run)(seed, arguments.time_limit) for seed in seeds)
+    jobs = (delayed(run)(seed, arguments.kind, arguments.time_limit) for seed in seeds)
     print_header("seed", "case", "outcome", "seconds", "faults")
     trials = []
     for case, verdict in Parallel(arguments.jobs, return_as="generator")(jobs):

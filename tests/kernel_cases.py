@@ -8,8 +8,10 @@ from scipy.linalg import expm
 
 from sparsehinf._numerics.system import Loop, System
 from sparsehinf._problem.case import Case
+from sparsehinf._problem.controllers.kinds import Controller
+from sparsehinf._problem.controllers.layout import Static
+from sparsehinf._problem.controllers.ties import Links
 from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.structure import Structure
 
 
 def matrix(value):
@@ -29,12 +31,16 @@ def plant(A, B, G=None, C=None, D=None, H=None, Cy=None, Dyd=None, discrete=Fals
     return System(A, B, G, C, D, H, Cy, Dyd, discrete)
 
 
+def static(pattern, weights, groups, limit):
+    return Static(Controller(), Links(pattern, weights, groups, limit), 0).structure
+
+
 def pose(system, pattern=True, weights=1.0, groups=None, limit=np.inf, **goal):
     """The problem of one plant and a static gain."""
     shape = system.gain_shape
     groups = np.arange(shape[0] * shape[1]).reshape(shape) if groups is None else groups
     arrays = (np.broadcast_to(M, shape) for M in (pattern, weights, groups, limit))
-    return Problem((Case(system),), Structure.static(*arrays), **goal)
+    return Problem((Case(system),), static(*arrays), **goal)
 
 
 def chain(masses, feedthrough=2.0, period=None):

@@ -1,4 +1,4 @@
-"""Run one random case, and judge what comes back against the five promises."""
+"""Run one random case, and judge what comes back against the promises."""
 
 import math
 import time
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from slycot_judge import EPS, certificate_faults, close, decay, norm_faults, settled_norm
+from wide_cases import WideCase, wide_faults
 
 import sparsehinf as sh
 
@@ -50,10 +51,14 @@ def judge(case, time_limit, *, repeat=False):
         verdict.faults.append(f"took {verdict.seconds:.1f} s with a limit of {time_limit:g} s")
     if result is not None:
         verdict.detail, verdict.certificate = str(result.status), _certificate(result)
-        verdict.faults += result_faults(case, result)
+        is_wide = isinstance(case, WideCase)
+        verdict.faults += wide_faults(case, result) if is_wide else result_faults(case, result)
         warned = any(w.category is sh.SynthesisWarning for w in caught)
         if result.status != "converged" and not warned:
             verdict.faults.append(f"ended as {result.status} without a warning")
+        allowed = 1.26 * max(result.gamma, np.max(case.request.get("gamma", 0)))
+        if not (result.worst_gamma <= allowed or "gain_tolerance" in case.request or warned):
+            verdict.faults.append("a fragile gain came without a warning")
     return verdict
 
 
@@ -68,6 +73,8 @@ def _error_faults(case, error):
     if not isinstance(error, sh.SynthesisError):
         frame = traceback.extract_tb(error.__traceback__)[-1]
         yield f"{type(error).__name__} at {Path(frame.filename).name}:{frame.lineno}: {error}"
+    elif isinstance(case, WideCase):
+        return
     elif isinstance(error, sh.InfeasibleError) and _witness_meets_request(case):
         yield f"InfeasibleError on a feasible request: {error}"
     elif error.best is not None:

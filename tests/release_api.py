@@ -21,7 +21,7 @@ def owners():
     objects = [
         *(plant, sh.Goal(gamma_weight=1), sh.SynthesisError(""), sh.InfeasibleError("")),
         *(sh.BoundedGamma(plant, 5), sh.SparsityPromoting(plant, 1), sh.Structured(plant)),
-        *(result, result.status, result.history, result.history[0]),
+        *(result, result.status, result.history),
         sh.TradeoffResult([1], [result]),
     ]
     subclass = type("Subclass", (sh.Synthesizer,), {"goal": lambda self: None})
@@ -30,6 +30,7 @@ def owners():
         "examples": sh.examples,
         "patterns": sh.patterns,
         **{type(item).__name__: item for item in objects},
+        "Record": result.history[0],
         "Synthesizer": subclass(plant),
         "verify()": result.verify(),
         "verify().checks[0]": result.verify().checks[0],

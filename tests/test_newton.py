@@ -7,6 +7,7 @@ import control
 import numpy as np
 import pytest
 import scipy.optimize
+from kernel_cases import static
 
 from sparsehinf._methods.direct import newton
 from sparsehinf._methods.direct.merit import Merit, Sampler
@@ -40,7 +41,7 @@ def random_system(rng, n, discrete, damping=0.5):
 
 def free_gains(limit=np.inf):
     ones = np.ones(SHAPE)
-    return Structure.static(ones > 0, ones, np.arange(12).reshape(SHAPE), limit * ones)
+    return static(ones > 0, ones, np.arange(12).reshape(SHAPE), limit * ones)
 
 
 def tied_gains():

@@ -50,7 +50,7 @@ def test_sys_round_trips_with_labels_and_time_base(matrices, dt):
 
 @pytest.mark.parametrize("performance", [None, ["y[0]", "u[1]", "d[0]", "z_y[0]"]])
 def test_closed_loop_agrees_with_lft_and_interconnect(matrices, performance):
-    plant = Plant.from_matrices(**matrices, performance=performance)
+    plant = Plant.from_matrices(**matrices | {"Dyu": 0}, performance=performance)
     controller = control.ss(
         [], [], [], K, inputs=list(plant.measurement_labels), outputs=list(plant.control_labels)
     )
@@ -64,7 +64,7 @@ def test_closed_loop_agrees_with_lft_and_interconnect(matrices, performance):
 def test_closed_loop_outputs(matrices):
     plant = Plant.from_matrices(**matrices)
     u, x, y = np.split(plant.closed_loop(K, outputs=("u", "x", "y"))(1j), [2, 5])
-    assert np.allclose(y, plant.Cy @ x + plant.Dyd) and np.allclose(u, K @ y)
+    assert np.allclose(y, plant.Cy @ x + plant.Dyu @ u + plant.Dyd) and np.allclose(u, K @ y)
     assert np.allclose(1j * x, plant.A @ x + plant.B @ u + plant.G)
     scalar = Plant.from_matrices(1, 1, 1, 1)
     assert scalar.closed_loop(-2, outputs=("x", "y")).output_labels == ["x[0]", "y_x[0]"]

@@ -12,10 +12,10 @@ import scipy.io
 import scipy.sparse
 
 from sparsehinf._files.masks import read_pattern
-from sparsehinf._problem.matrices import LETTERS
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.reading import contents
 
+LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
 SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1)]
 RNG = np.random.default_rng(0)
 PAPER = {letter: RNG.normal(size=shape) for letter, shape in zip(LETTERS, SHAPES, strict=True)}
@@ -195,7 +195,6 @@ def test_a_constant_named_a_is_no_second_plant(write, params):
         (PAPER | {"a": -A}, "A could be A or a", {"A": "a"}),
         ({"one": PAPER, "two": PAPER}, "several plants", {"A": "two.A"}),
         ({"sys": NUMBERED, "D22": np.ones((2, 2))}, "would ignore D22", {"Dyu": None}),
-        (NUMBERED | {"D22": np.ones((2, 2))}, r"u to y \(D22\)", {"Dyu": None}),
         (LQ | {"Bw": G}, "suit the role G", {"G": "Bw"}),
         (LQ | {"Cm": Cy}, "suit the role Cy", {"Cy": None}),
         (LQ | {"N": B}, "cross weight", {"N": None}),
@@ -401,3 +400,8 @@ def test_bad_pattern_tables(tmp_path, text, message):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_pattern(tmp_path / "m.csv", (2, 3))
+
+
+def test_a_direct_term_from_u_to_y_is_read(write):
+    plant = Plant.from_file(write(NUMBERED | {"D22": np.eye(2)}))
+    assert plant.Dyu.tolist() == np.eye(2).tolist()

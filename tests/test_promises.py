@@ -1,4 +1,4 @@
-"""Every call returns a result that keeps the five promises, or raises an error that is true."""
+"""Every call returns a result that keeps the promises, or raises an error that is true."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ pytest.importorskip("slycot")
 from promise_cases import Case, random_case
 from promise_judge import judge, request_faults, result_faults
 from slycot_judge import Model, settled_norm
+from wide_cases import wide_case
 
 # In case 1647, round-off in forming the discrete inequality exceeds a thin margin.
 # In case 312, the ℓ1 solution has γ = 0, which leaves the search for links no room.
@@ -21,6 +22,12 @@ TIME_LIMIT = 1.5
 def test_promises_hold_on_a_random_request(seed):
     case = random_case(seed)
     assert judge(case, TIME_LIMIT, repeat=seed % 8 == 0).faults == [], str(case)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_promises_hold_on_a_wider_request(seed):
+    case = wide_case(seed)
+    assert judge(case, 1.0, repeat=seed % 8 == 0).faults == [], str(case)
 
 
 def test_witnesses_meet_the_requests_built_around_them():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kernel_cases import chain, plant, pose, slycot_norm
+from kernel_cases import chain, plant, pose, slycot_norm, static
 from scipy.optimize import brentq, minimize_scalar
 
 from sparsehinf._methods.direct.direct import Direct
@@ -58,7 +58,7 @@ MIXED = tied([[1, 0, 2], [-1, 3, 0]], [[0, 7, 1], [0, 0, 0]], lower=[-1, -2, 0.5
 def test_a_static_structure_has_a_parameter_for_each_free_gain():
     pattern, limit = np.array([[1, 1, 0], [1, 1, 1]], bool), np.array([[1, 2, 3], [0, 5, np.inf]])
     weights, groups = np.array([[1.0, 2, 9], [9, 3, 0]]), np.array([[4, 4, 4], [-1, 8, 9]])
-    structure = Structure.static(pattern, weights, groups, limit)
+    structure = static(pattern, weights, groups, limit)
     assert structure.pattern.tolist() == [[True, True, False], [False, True, True]]
     assert structure.costs.tolist() == [2, 3, 0]
     assert structure.projected(np.full((2, 3), -9.0)).tolist() == [[-1, -2, 0], [0, -5, -9]]

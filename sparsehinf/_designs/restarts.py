@@ -1,6 +1,7 @@
 """The stage that looks for a better optimum from further starts."""
 
 from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import in_parallel
 from sparsehinf._methods.direct.direct import DEFAULT_TOL, Direct, is_at_floor
 from sparsehinf._methods.direct.restarts import (
@@ -10,7 +11,7 @@ from sparsehinf._methods.direct.restarts import (
     rough_descent,
     settle,
 )
-from sparsehinf._numerics.budget import Budget, OutOfTime
+from sparsehinf._numerics.budget import Budget
 
 _AT_THE_FLOOR = 1e-3
 # The deadline is checked between batches of restarts.
@@ -36,7 +37,7 @@ def restart(journal: Journal, budget: Budget) -> None:
     for finding in in_parallel(settle, finals, options.n_jobs):
         journal.offer(finding.K, "restart")
     if hurried:
-        raise OutOfTime
+        journal.status = Status.TIME_LIMIT
 
 
 def _batch_size(journal: Journal, findings: list[Finding]) -> int:

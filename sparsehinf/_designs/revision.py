@@ -21,14 +21,19 @@ UNFAITHFUL = (
 )
 
 
-def revise(journal: Journal, descend: Callable[[Array], None], guard: bool, budget: Budget) -> None:
+def revise(
+    journal: Journal,
+    descend: Callable[[Array], None],
+    must_guard: Callable[[], bool],
+    budget: Budget,
+) -> None:
     """Call ``descend`` from the best gain for as long as the task proves to have been too easy."""
     while True:
         task, best = journal.task, journal.incumbent
         if (finer := with_finer_delays(task, best.gain, budget)) is not task:
             journal.begin_again(finer)
             descend((journal.best or best).gain)
-        elif guard and not task.asked.error and task.fragility(best, budget).is_fragile:
+        elif must_guard():
             journal.nominal = task, best, journal.status, journal.solved
             journal.is_optional = True
             journal.begin_again(replace(task, asked=replace(task.asked, error=task.error)))

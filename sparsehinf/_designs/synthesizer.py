@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -242,13 +243,21 @@ class Synthesizer(ABC):
         if refining:
             refine(journal, self.refinement_bound(journal.incumbent.level), rng, budget)
         else:
-            restart(journal, budget)
+            restart(
+                journal, budget.share(0.4) if self._is_due_to_guard(journal, budget) else budget
+            )
 
     def _revise(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
-        settings = journal.task.settings
-        guard = self.refine and journal.options.resolved_method == "direct"
-        guard = guard and settings["design"] not in BASELINES
-        revise(journal, lambda K: self._descend(journal, K, rng, budget), guard, budget)
+        descend = partial(self._descend, journal, rng=rng, budget=budget)
+        revise(journal, descend, partial(self._is_due_to_guard, journal, budget), budget)
+
+    def _is_due_to_guard(self, journal: Journal, budget: Budget) -> bool:
+        """Tell whether the best gain is fragile, and this design is one that looks for another."""
+        task, is_direct = journal.task, journal.options.resolved_method == "direct"
+        guards = self.refine and is_direct and task.settings["design"] not in BASELINES
+        return (
+            guards and not task.asked.error and task.fragility(journal.incumbent, budget).is_fragile
+        )
 
     def _from_below(self, journal: Journal, budget: Budget) -> Array | None:
         """Solve for the next simpler form first, so that a higher order is never worse."""
@@ -259,6 +268,8 @@ class Synthesizer(ABC):
         design._controller = simpler
         design._conditions = self._conditions | {"gain_tolerance": tolerance}
         options = replace(journal.options, time_limit=seconds, callback=None, progress=False)
+        if simpler.kind == "pi":  # only a start, from which the derivative often leads far
+            options = replace(options, restarts=0)
         if isinstance(options.method, Method):
             options = replace(options, method="direct")
         below, rng = (

@@ -27,17 +27,6 @@ class Structure:
     weights: Array
     costs: Array
 
-    @classmethod
-    def static(cls, pattern: Array, weights: Array, groups: Array, limit: Array) -> "Structure":
-        """Give each gain in the pattern a θ of its own. A link costs its largest weight."""
-        entries = np.flatnonzero(pattern & (limit > 0))
-        links = np.unique(groups.flat[entries], return_inverse=True)[1]
-        costs = np.zeros(links.max(initial=-1) + 1)
-        np.maximum.at(costs, links, weights.flat[entries])
-        terms = entries, np.arange(len(entries)), np.ones(len(entries))
-        bounds = -limit.flat[entries], limit.flat[entries]
-        return cls(np.zeros(pattern.shape), *terms, *bounds, links, weights.flat[entries], costs)
-
     def __len__(self) -> int:
         return len(self.links)
 

@@ -89,7 +89,7 @@ def settle(method: Direct, problem: Problem, K: Array, budget: Budget) -> Findin
     with suppress(OutOfTime, NumericalTrouble):
         for iterate in iterates(method, problem, K, budget):
             state = iterate.state
-            spent = (state.evaluations + 3 * state.by_newton) * len(state.working.cases)
+            spent = (state.evaluations + 10 * state.by_newton) * len(state.working.cases)
             if iterate.K is not K:
                 found = Finding(iterate.state.objective, iterate.K)
     return found._replace(evaluations=found.evaluations + spent)

@@ -1,0 +1,252 @@
+"""Several plants, failures, delays and errors in the gains, against slycot and sweeps."""
+
+import itertools
+import math
+
+import control
+import numpy as np
+import pytest
+from loop_judge import closed, static, swept, worst_corner
+from scipy.optimize import minimize_scalar
+from slycot_judge import norm
+
+import sparsehinf as sh
+from sparsehinf._methods.direct import descent
+from sparsehinf._numerics.wiring import _approximants
+from sparsehinf.examples import mass_spring, mass_spring_pattern
+
+pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
+
+
+def scalar(a, b=1.0, name=None, dt=0):
+    """dx = a x + b u + d and z = (x, u), whose norm is √(1 + k²)/(−a − b k)."""
+    return sh.Plant.from_matrices(a, b, 1, [1, 0], [0, 1], name=name, dt=dt)
+
+
+def gamma_of(plant, K):
+    return norm(closed(plant, static(plant, K)))[0]
+
+
+def cancelling():
+    """Two nearly equal sensors, whose difference is the only sight of a velocity."""
+    A, Cy = [[0, 1], [-1, -0.3]], [[1, 0], [1, 0.01]]
+    return sh.Plant.from_matrices(A, [0, 1], [0, 1], np.diag([1, 0]), [0, 0.3], Cy=Cy)
+
+
+def test_one_gain_serves_two_plants():
+    plants = [scalar(1.0, 1.0, "weak"), scalar(3.0, 2.0, "fast")]
+    result = sh.Structured(plants, max_gain=4).solve()
+    best = minimize_scalar(
+        lambda k: max(math.hypot(1, k) / (-a - b * k) for a, b in [(1, 1), (3, 2)]),
+        bounds=(-4, -1.6),
+    )
+    assert result.gamma == pytest.approx(best.fun, rel=1e-3) and list(result.cases) == [
+        "weak",
+        "fast",
+    ]
+    assert result.lower_bound_case == "weak" and result.plant is plants[0]
+
+
+def test_a_third_order_controller_serves_three_springs():
+    def two_masses(k):
+        A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, 0, 0], [k, -k, 0, 0]]
+        G, C = np.outer([0, 0, 0, 1], [1, 0]), np.outer([1, 0], [0, 1, 0, 0])
+        return sh.Plant.from_matrices(A, [0, 0, 1, 0], G, C, [0, 1], Cy=[0, 1, 0, 0], Dyd=[0, 0.1])
+
+    plants = [two_masses(k) for k in (0.5, 1, 2)]
+    result = sh.Structured(plants, controller=sh.controllers.fixed_order(3)).solve(restarts=0)
+    gamma = max(norm(closed(plant, result.controller()))[0] for plant in plants)
+    assert gamma == pytest.approx(result.gamma) and gamma == pytest.approx(6.123, rel=0.01)
+
+
+def test_each_plant_keeps_its_own_bound():
+    chain = mass_spring(3, feedthrough=0)
+    effort = sh.Plant.from_matrices(chain.A, chain.B, chain.G, np.zeros((3, 6)), np.eye(3))
+    result = sh.BoundedGamma([chain, effort], [4, 1.2]).solve()
+    assert gamma_of(chain, result.K) == pytest.approx(result.gamma) and result.gamma <= 4
+    assert gamma_of(effort, result.K) <= 1.2
+    with pytest.raises(ValueError, match="a list of 2"):
+        sh.BoundedGamma([chain, effort], [1, 2, 3])
+
+
+def test_any_actuator_may_be_lost():
+    plant = mass_spring(6, feedthrough=0)
+    result = sh.Structured(plant, mass_spring_pattern(6), failures="actuators", max_gain=3).solve(
+        restarts=0
+    )
+    gammas = [gamma_of(plant, result.K * (np.arange(6) != i)[:, None]) for i in range(-1, 6)]
+    assert max(gammas) == pytest.approx(result.gamma) and result.gamma < 1.01 * 4.559
+
+
+def test_the_fewest_links_that_survive_any_loss():
+    plant = mass_spring(3)
+    plain, result = (sh.BoundedGamma(plant, 8, failures=kind).solve() for kind in (None, "links"))
+    assert plain.nnz < result.nnz <= plain.nnz + 2
+    for entry in np.flatnonzero(result.K):
+        assert (
+            gamma_of(plant, result.K * (np.arange(18) != entry).reshape(3, 6)) <= result.gamma <= 8
+        )
+
+
+def test_a_descent_works_on_few_of_the_failures(monkeypatch):
+    sizes, barriers = [], descent._barriers
+    monkeypatch.setattr(
+        descent, "_barriers", lambda p, *rest: sizes.append(len(p.cases)) or barriers(p, *rest)
+    )
+    result = sh.Structured(mass_spring(4), failures="links", max_gain=3).solve(restarts=0)
+    assert len(result.cases) == 33 and np.mean(sizes) < 16
+
+
+def test_groups_and_masks_fail_together():
+    plant, groups = mass_spring(2), np.array([[0, 1, 0, 1], [2, 3, 2, 3]])
+    K = -np.array([[0.2, 0.1, 1, 0.3], [0.1, 0.3, 0.2, 1.5]])
+    expected = max(gamma_of(plant, K * (groups != k)) for k in range(-1, 4))
+    assert sh.evaluate(plant, K, failures="groups", groups=groups).gamma == pytest.approx(expected)
+    assert sh.evaluate(plant, K, failures=[groups == k for k in range(4)]).gamma == pytest.approx(
+        expected
+    )
+
+
+def test_a_pi_controller_survives_without_the_integrator_of_a_lost_link():
+    plant = sh.Plant.from_lq(-np.eye(2) + 0.2, np.eye(2), 1, 0.1)
+    design = sh.Structured(plant, controller=sh.controllers.pi(), failures="actuators", max_gain=2)
+    result = design.solve(restarts=0)
+    sweeps = [swept(plant, result.controller(), (np.arange(2) != i)[:, None]) for i in range(-1, 2)]
+    assert max(sweeps) <= result.gamma * (1 + 1e-6) and max(sweeps) > 0.95 * result.gamma
+    assert sorted(case.controller().nstates for case in result.cases.values()) == [1, 1, 2]
+
+
+@pytest.mark.parametrize("order", [1, 2, 5, 12])
+def test_the_model_of_a_delay_is_pades(order):
+    A, G, C, H, _ = _approximants(np.array([0.7]), order)
+    assert control.ss(A, G, C, H)(3j) == pytest.approx(control.tf(*control.pade(0.7, order))(3j))
+
+
+def test_a_delay_in_continuous_time():
+    plant = mass_spring(4, feedthrough=0)
+    result = sh.Structured(plant, mass_spring_pattern(4), delay=0.4).solve(restarts=0)
+    assert result.gamma == pytest.approx(3.593, rel=0.01) and not result.controller().nstates
+    assert swept(plant, result.controller(), delay=0.4) == pytest.approx(result.gamma, rel=0.01)
+    assert len(result.P) == result.closed_loop().nstates == 8 + 4 * result.settings["pade_order"]
+
+
+def test_a_long_delay_gets_a_finer_model():
+    plant = sh.Plant.from_matrices([[0, 1], [-100, -1]], [0, 1], [0, 1], [1, 0])
+    result = sh.evaluate(plant, [[3, 0]], delay=2, gain_tolerance=0)
+    true = swept(plant, result.controller(), delay=2, frequencies=np.linspace(0, 30, 9001))
+    assert result.settings["pade_order"] > 6 and result.gamma == pytest.approx(true, rel=0.01)
+
+
+def test_the_delay_margin_of_an_integrator():
+    for delay in 0.99 * math.pi / 2, 1.01 * math.pi / 2:
+        result = sh.evaluate(scalar(0.0), -1, delay=delay, gain_tolerance=0)
+        assert (result.status == "unstable") == (delay > math.pi / 2)
+
+
+@pytest.mark.parametrize("form", [sh.controllers.gain(), sh.controllers.pi()], ids=str)
+def test_delays_by_link_are_exact_in_discrete_time(form):
+    plant = sh.Plant.from_lq([[0.9, 0.1], [0.05, 0.8]], np.eye(2), 1, 0.5, dt=0.1)
+    delay = np.array([[0.1, 0.3], [0.2, 0]])
+    result = sh.Structured(plant, controller=form, delay=delay).solve(restarts=0)
+    peak = np.array([max(result.worst_case().frequency, 1e-9)])
+    assert swept(plant, result.controller(), delay=delay) <= result.gamma * (1 + 1e-6)
+    assert swept(plant, result.controller(), 1, delay, peak) == pytest.approx(
+        result.gamma, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("plants", "keywords", "message"),
+    [
+        ([scalar(1), mass_spring(1)], {}, "'mass_spring' has nmeas=2, but 'plant' has nmeas=1"),
+        ([scalar(1), scalar(1, dt=0.1)], {}, r"'plant\[1\]' has dt=0.1"),
+        ([], {}, "empty"),
+        (mass_spring(1), {"delay": [[0, -1]]}, r"delay is -1 on the link .* -> .*negative"),
+        (mass_spring(1, dt=0.1), {"delay": 0.15}, "whole multiple"),
+        (mass_spring(1), {"failures": "wires"}, "Unknown failures"),
+        (mass_spring(1), {"failures": "groups"}, "needs groups"),
+        (mass_spring(1), {"failures": [[1, 0, 1]]}, r"failures\[0\] is not a mask"),
+        (mass_spring(1), {"gain_tolerance": 5}, "pass 0.05"),
+    ],
+)
+def test_mistakes_are_named(plants, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        sh.Structured(plants, **keywords)
+
+
+def test_what_cannot_be_met_names_its_case():
+    with pytest.raises(sh.InfeasibleError, match=r"of 'stuck' is not stable"):
+        sh.Structured([scalar(1, name="fine"), scalar(1, 0, "stuck")]).solve()
+    with pytest.raises(sh.InfeasibleError, match=r"without u\[0\]' is not stable"):
+        sh.Structured(scalar(1), failures="actuators").solve()
+    with pytest.raises(
+        sh.InfeasibleError, match=r"lower bound 2(\.0*\d*)? of 'weak'|1\.99\d* of 'weak'"
+    ):
+        sh.BoundedGamma([scalar(1), scalar(1, 0.5, "weak")], 1.5).solve()
+    with pytest.raises(sh.SynthesisError, match="alone, but not all together"):
+        sh.Structured([scalar(1), scalar(1, -1)]).solve()
+
+
+@pytest.mark.parametrize("dt", [0, 0.3])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_worst_gamma_is_that_of_the_worst_corner(seed, dt):
+    rng = np.random.default_rng(seed)
+    B, Cy, K = rng.normal(size=(4, 2)), rng.normal(size=(3, 4)), 0.5 * rng.normal(size=(2, 3))
+    A = rng.normal(size=(4, 4))
+    poles = np.linalg.eigvals(A)
+    A = 0.85 * A / abs(poles).max() if dt else A - (poles.real.max() + 0.15) * np.eye(4)
+    plant = sh.Plant.from_lq(A - B @ K @ Cy, B, 1, 1, Cy=Cy, dt=dt)
+    corners = itertools.product([0.97, 1.03], repeat=6)
+    worst = max(gamma_of(plant, K * np.reshape(corner, K.shape)) for corner in corners)
+    assert (
+        worst / 1.03 <= sh.evaluate(plant, K, gain_tolerance=0.03).worst_gamma <= worst * (1 + 1e-7)
+    )
+
+
+def test_errors_apply_by_signal_where_links_share_states():
+    plant, controller = mass_spring(1), control.ss(-2, [[1, 2]], -1, [[0, -0.5]])
+    corners = itertools.product([0.95, 1.05], repeat=3)
+    worst = max(norm(closed(plant, controller, u, y))[0] for u, *y in corners)
+    assert sh.evaluate(plant, controller, gain_tolerance=0.05).worst_gamma == pytest.approx(worst)
+
+
+def test_the_default_gives_up_a_little_gamma_for_a_sturdy_gain():
+    plant = cancelling()
+    nominal, sturdy = (
+        sh.Structured(plant, max_gain=50, gain_tolerance=t).solve() for t in (0, None)
+    )
+    assert worst_corner(plant, nominal.K) > 1.5 * nominal.gamma == 1.5 * nominal.worst_gamma
+    assert nominal.gamma < sturdy.gamma and not sturdy.fragile
+    assert worst_corner(plant, sturdy.K) == pytest.approx(sturdy.worst_gamma, rel=0.02)
+    assert sturdy.worst_gamma <= 1.26 * sturdy.gamma
+
+
+def test_a_sturdy_design_is_left_alone():
+    plain, guarded = (
+        sh.BoundedGamma(mass_spring(3), 4, gain_tolerance=t).solve() for t in (0, None)
+    )
+    assert (
+        np.array_equal(plain.K, guarded.K)
+        and plain.gamma < guarded.worst_gamma < 1.05 * plain.gamma
+    )
+
+
+def test_a_tolerance_puts_the_bound_on_the_worst_error():
+    plant = mass_spring(3)
+    result = sh.BoundedGamma(plant, 4, gain_tolerance=0.2).solve()
+    assert result.gamma < worst_corner(plant, result.K, 0.2, starts=3) <= 4 * 1.02
+    assert result.worst_gamma <= 4
+
+
+def test_a_fragile_gain_always_warns():
+    plant = cancelling()
+    nominal = sh.Structured(plant, max_gain=50, gain_tolerance=0).solve()
+    for call in [
+        lambda: sh.evaluate(plant, nominal.K),
+        lambda: sh.centralized(plant, max_gain=50),
+        lambda: sh.SparsityPromoting(plant, 1e-7, max_gain=50, refine=False).solve(),
+        lambda: sh.BoundedGamma(plant, 1.001 * nominal.gamma, max_gain=50).solve(),
+    ]:
+        with pytest.warns(sh.SynthesisWarning, match="fragile"):
+            result = call()
+        assert result.fragile and result.gamma <= 1.002 * nominal.gamma

@@ -1,12 +1,13 @@
 """Results made from known gains, so that their tests do not depend on any synthesizer."""
 
 import dataclasses
+import functools
 import math
 
 import control
 import numpy as np
 
-from sparsehinf import examples
+from sparsehinf import Structured, controllers, evaluate, examples
 from sparsehinf._designs.history import History, Record
 from sparsehinf._designs.result import Result, Status
 from sparsehinf._designs.tradeoff_result import TradeoffResult
@@ -84,3 +85,49 @@ def sweep(masses=3, **settings):
     gains = [lqr_gain(plant, cutoff) for cutoff in (0, 0.05, 0.1, 0.3)]
     gains.insert(2, 0.3 * gains[0])  # dense and poor
     return TradeoffResult([0, 0.01, 0.1, 1, 10], [measured(plant, K, **settings) for K in gains])
+
+
+def lag(pole=1.0, name="lag", dt=0, Dyu=0):
+    """Two lags in series, and a weight on their output that calls for integral action."""
+    A = np.array([[-pole, 1, 0], [0, -2, 0], [1, 0, -0.01]])
+    A, step = (np.eye(3) + dt * A, dt) if dt else (A, 1)
+    B, G, C = [0, step, 0], [[0, 0], [step, 0], [0, 0]], [[0, 0, 1], [0, 0, 0]]
+    return Plant.from_matrices(
+        A, B, G, C, [0, 0.3], Cy=[1, 0, 0], Dyd=[0, 0.01], Dyu=Dyu, dt=dt, name=name
+    )
+
+
+def designed(plants, pattern=None, **keywords):
+    design = Structured(plants, pattern, **{"gain_tolerance": 0, "max_gain": 3} | keywords)
+    return design.solve(restarts=0, tol=1e-3)
+
+
+@functools.cache
+def example(name):
+    """A small result for each kind of controller and of case."""
+    masses, local = examples.mass_spring(2, feedthrough=0), examples.mass_spring_pattern(2)
+    lead = control.ss([[-3, 1], [0, -5]], [[0], [1.1]], [[-math.pi, 0.3]], -1 / 3)
+    makers = {
+        "pid": lambda: designed(
+            [lag(), lag(0.5, "slow", Dyu=0.1)], controller=controllers.pid(tau=0.1), delay=0.1
+        ),
+        "pi": lambda: designed(lag(dt=0.1), controller=controllers.pi(), delay=0.2),
+        "order": lambda: designed(lag(Dyu=0.1), controller=controllers.fixed_order(1)),
+        "given": lambda: evaluate([lag(Dyu=0.2), lag(2, "fast")], lead),
+        "failures": lambda: evaluate(masses, lqr_gain(masses), failures="actuators"),
+        "tied": lambda: designed(
+            masses,
+            local,
+            controller=controllers.gain(
+                tied=[[0, 0, 1, 0], [0, 0, 0, 1]],
+                fixed=[[-0.25, *[math.nan] * 3], [math.nan] * 4],
+                lower=-2,
+                upper=1,
+            ),
+            failures=[np.eye(2, 4, dtype=bool)],
+        ),
+    }
+    return makers[name]()
+
+
+EXAMPLES = ["pid", "pi", "order", "given", "failures", "tied"]

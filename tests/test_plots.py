@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.patches import FancyArrowPatch
-from result_cases import AWKWARD, awkward, chain, measured, sweep
+from result_cases import AWKWARD, awkward, chain, example, lqr_gain, measured, sweep
 
 from sparsehinf import examples, patterns
 from sparsehinf._designs.tradeoff_result import TradeoffResult
@@ -235,3 +235,43 @@ def test_the_front_sets_dominated_points_apart():
     assert sorted(line(plot, "dominated").get_ydata()) == sorted(trade.gammas[trade.dominated])
     assert (np.diff(line(plot, "best").get_ydata()) <= 0).all()
     assert line(plot, "lower bound").get_ydata()[0] == trade[0].lower_bound
+
+
+def test_a_dynamic_link_is_drawn_by_its_response():
+    result = example("pid")
+    for iteration in (0, None):
+        axes = draw(result, "plot_pattern", iteration=iteration).axes[0, 0]
+    (image,) = axes.images
+    w = float(image.colorbar.ax.get_ylabel().split("= ")[1].split(",")[0])
+    assert abs(image.get_array().item()) == pytest.approx(abs(result.controller()(1j * w)))
+    assert "1 of 1 links" in axes.get_title()
+    assert line(draw(result, "plot_graph"), "local feedback").get_xdata().size == 1
+
+
+def test_sigma_overlays_the_cases():
+    result = example("pid")
+    plot = draw(result, "plot_sigma")
+    for name, case in result.cases.items():
+        w, values = line(plot, name).get_data()
+        responses = case.closed_loop()(1j * w).transpose(2, 0, 1)
+        np.testing.assert_allclose(values, np.linalg.norm(responses, 2, axis=(1, 2)), rtol=1e-8)
+
+
+def test_a_crowd_of_cases_is_thinned_but_shows_the_worst_and_the_intact():
+    plant = examples.mass_spring(5)
+    result = measured(plant, lqr_gain(plant), failures="links")
+    axes = draw(result, "plot_cases").axes[0, 0]
+    bars = sorted(axes.patches, key=lambda bar: bar.get_y())
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    widths = [bar.get_width() for bar in bars]
+    assert len(bars) == 40 and plant.name in names and "11 more" in axes.get_xlabel()
+    assert widths == sorted(widths, reverse=True)
+    assert widths[0] == pytest.approx(control.linfnorm(result.cases[names[0]].closed_loop())[0])
+    legend = [text.get_text() for text in result.plot_sigma(omega=[1, 2]).legend.get_texts()]
+    assert len(legend) == 7 and {names[0], plant.name, "47 other cases"} <= set(legend)
+
+
+def test_an_unstable_case_is_marked():
+    result = measured(Plant.from_matrices(1, 1, 1, 1, name="_$"), -3, failures="links")
+    for name in ("plot_sigma", "plot_cases"):
+        assert any("unstable" in text.get_text() for text in draw(result, name).legend.get_texts())

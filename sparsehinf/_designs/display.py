@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
 
+MOST_ROWS = 40
+
 
 def cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -14,7 +16,7 @@ def seconds(time: float) -> str:
     return f"{time:.3g} s" if time < 100 else f"{time:.0f} s"
 
 
-def shortened(rows: Rows, limit: int = 40) -> Rows:
+def shortened(rows: Rows, limit: int = MOST_ROWS) -> Rows:
     """Leave out the middle of a long table."""
     if len(rows) <= limit:
         return rows

@@ -1,34 +1,90 @@
-"""The nonzeros of a gain, by the labels of their signals."""
+"""The links of a controller, by the labels of their signals."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from sparsehinf._designs import display
+from sparsehinf._designs.digits import FEWEST, spelt
+from sparsehinf._designs.loops import Loops
 from sparsehinf._problem.labels import counted
 
 
 class Link(NamedTuple):
-    """One nonzero of K: `gain` times `measurement` is added to `control`."""
+    """One link: `gain` times `measurement` is added to `control`.
+
+    In a controller of fixed order, `gain` is the entry of Dk, and the states add to it.
+    """
 
     control: str
     measurement: str
     gain: float
 
 
-class Links(tuple[Link, ...]):
-    """A tuple of `Link` named tuples (control, measurement, gain) that prints as a table."""
+class PidLink(NamedTuple):
+    """One link Kp + Ki/s + Kd s/(tau s + 1). In a PI controller, `Kd` is 0."""
 
-    __slots__ = ()
+    control: str
+    measurement: str
+    Kp: float
+    Ki: float
+    Kd: float = 0.0
 
-    def _rows(self) -> display.Rows:
-        return [(link.control, link.measurement, f"{link.gain:+.4g}") for link in self]
+    @property
+    def gain(self) -> float:
+        """The same as `Kp`."""
+        return self.Kp
+
+
+class Links(tuple[Link | PidLink, ...]):
+    """A tuple of `Link` or `PidLink` named tuples that prints as a table.
+
+    The table has enough digits that typing its gains in gives the design.
+    """
+
+    _columns: tuple[str, ...] = ("gain",)
+    _tau: float | None = None
+    _digits: int | Callable[[], int] = FEWEST
+
+    @classmethod
+    def of(cls, loops: Loops, digits: Callable[[], int]) -> Self:
+        """List a controller's links. ``digits`` takes work, so only printing calls it."""
+        law, gains, plant = loops.law, loops.gains, loops.plants[0]
+        kind: Any = PidLink if law.parameters else Link
+        u, y = plant.control_labels, plant.measurement_labels
+        links = cls(
+            kind(u[i], y[j], *(float(values[i, j]) for values in gains.values()))
+            for i, j in np.argwhere(law.pattern)
+        )
+        links._columns = tuple(gains) if law.parameters else ("Dk" if law.order else "gain",)
+        links._tau = float(law.parameters["tau"]) if "tau" in law.parameters else None
+        links._digits = digits
+        return links
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_digits": self._digit_count()}
+
+    def _digit_count(self) -> int:
+        return self._digits() if callable(self._digits) else self._digits
+
+    def _table(self, limit: int | None = display.MOST_ROWS) -> display.Rows:
+        digits, count = self._digit_count(), len(self._columns)
+        shared = {} if self._tau is None else {"tau": spelt(self._tau, digits, "")}
+
+        def row(link: Any) -> Iterable[str]:
+            gains = (spelt(gain, digits) for gain in link[2 : 2 + count])
+            return *link[:2], *gains, *shared.values()
+
+        rows = display.shortened([tuple(row(link)) for link in self], limit or len(self))
+        return [("control", "measurement", *self._columns, *shared), *rows]
 
     def __str__(self) -> str:
-        return display.text_table([Link._fields, *self._rows()]) if self else "no links"
+        return display.text_table(self._table(None)) if self else "no links"
 
     def __repr__(self) -> str:
-        rows = display.shortened(self._rows())
-        return display.text_table([Link._fields, *rows]) if self else "no links"
+        return display.text_table(self._table()) if self else "no links"
 
     def _repr_html_(self) -> str:
-        caption = f"{counted(len(self), 'link')}, u = +K y"
-        return display.html_table(caption, display.shortened(self._rows()), Link._fields)
+        header, *rows = self._table()
+        return display.html_table(f"{counted(len(self), 'link')}, u = +K y", rows, header)

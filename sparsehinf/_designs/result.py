@@ -4,7 +4,7 @@ import math
 import operator
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,47 +12,71 @@ import control
 import numpy as np
 from matplotlib.axes import Axes
 
-from sparsehinf._designs import display
+from sparsehinf._designs import summary
 from sparsehinf._designs.cases import Cases
+from sparsehinf._designs.digits import digits_needed
 from sparsehinf._designs.history import History
-from sparsehinf._designs.links import Link, Links
+from sparsehinf._designs.links import Links
+from sparsehinf._designs.loops import Loops
+from sparsehinf._designs.margins import Margins, margins
 from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
+from sparsehinf._designs.workers import computing
 from sparsehinf._designs.worst_case import WorstCase, worst_case
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.certificate import certify
+from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.system import Array
 from sparsehinf._plots import subsystems
+from sparsehinf._plots.cases import plot_cases
 from sparsehinf._plots.graph import plot_graph
 from sparsehinf._plots.history import plot_history
-from sparsehinf._plots.pattern import plot_pattern
-from sparsehinf._plots.sigma import plot_sigma
-from sparsehinf._problem.controllers.law import Delay, Law
+from sparsehinf._plots.pattern import link_sizes, plot_pattern
+from sparsehinf._plots.sigma import Curve, plot_sigma
+from sparsehinf._problem.controllers.law import Law
 from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
 from sparsehinf._problem.inputs import as_array, as_gain, as_groups, as_matrix, as_weights
-from sparsehinf._problem.labels import counted
+from sparsehinf._problem.labels import counted, kept_apart, numbered
 from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.scenarios import Scenario, as_plants, delay_of, scenarios
+from sparsehinf._problem.scenarios import Scenario, as_plants
+
+# The settings that still apply to one case by itself. A failure breaks ties and fixed gains.
+_OF_A_CASE = ("pattern", "weights", "groups", "decay_rate", "delay", "pade_order")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Rebuilt):
-    """A static gain for u = +K y, and what it achieves. It is immutable.
+    """A controller for u = +K y, and what it achieves. It is immutable.
 
     Attributes
     ----------
     plant : Plant
+        The first plant. `P` and `closed_loop` belong to it, with no failure.
+    other_plants : tuple of Plant
+        The rest, if the design had a list of plants.
     K : ndarray
         The gain, with a row for each control and a column for each measurement. Its zeros are
-        exact. The sign is opposite to that of `control.lqr`.
+        exact. The sign is opposite to that of `control.lqr`. For a controller with states it is
+        ``[[Dk, Ck], [Bk, Ak]]``.
+    parameters : mapping
+        "Kp" and "Ki" of a PI controller, and also "Kd" and "tau" of a PID one; otherwise empty.
     gamma : float
-        The H∞ norm of the closed loop, computed from `K`.
+        The H∞ norm of the closed loop, computed from `K`; the highest over the `cases`.
+    worst_gamma : float
+        The highest norm that a search found with each gain off by up to ``gain_tolerance``, 1%
+        by default. It is no proof. It is inf if an error destabilises, and nan if no search was
+        made, as for one of several cases or a file of format 1.
+    fragile : bool
+        Whether errors of 1% raise the norm by more than the default ``gain_tolerance`` allows.
     P : ndarray or None
-        A positive definite matrix that satisfies the bounded real inequality at
-        `certified_gamma`. None if floating point allows none, or the loop is unstable.
+        A positive definite matrix on the states of `closed_loop` that satisfies the bounded real
+        inequality at `certified_gamma`. None if floating point allows none, or a loop is unstable.
     certified_gamma : float
         The level that `P` proves, normally within 0.1% of `gamma`; inf without `P`.
     lower_bound : float
         A level that no controller beats, however dense or dynamic.
+    lower_bound_case : str
+        The name of the case that `lower_bound` comes from.
     kkt_residual : float
         How far `K` is from a stationary point; nan where that does not apply.
     status : Status
@@ -105,6 +129,7 @@ class Result(Rebuilt):
             other_plants=as_plants([self.plant, *self.other_plants])[1:],
             parameters=Settings(self.parameters),
             fragile=bool(self.fragile),
+            lower_bound_case=str(self.lower_bound_case),
             status=Status(self.status),
             message=str(self.message or Status(self.status).advice),
             history=History(self.history),
@@ -113,7 +138,7 @@ class Result(Rebuilt):
             alpha=None if self.alpha is None else float(self.alpha),
         )
         if self.P is not None:
-            n = self._law.joined(self.plant._system, self._delay)[0].nstates
+            n = self._law.joined(self.plant._system, self._loops.delay)[0].nstates
             vars(self)["P"] = as_matrix(self.P, "P", (n, n))
 
     @cached_property
@@ -122,59 +147,70 @@ class Result(Rebuilt):
             self.K, self.plant._system.gain_shape, float(self.plant.dt or 0), self.parameters
         )
 
-    @property
-    def _delay(self) -> Delay:
-        return delay_of(self.settings, self.plant)
+    @cached_property
+    def _loops(self) -> Loops:
+        return Loops((self.plant, *self.other_plants), self._law, self.settings)
 
-    @property
-    def _loop(self) -> Loop:
-        return self._law.close(self.plant._system, self._delay)
-
-    @property
-    def _scenarios(self) -> list[Scenario]:
-        failures, groups = self.settings.get("failures"), self.settings.get("groups")
-        # Each link of a PID controller stands alone, however it is realised.
-        wiring = self.pattern if self.parameters else self.K != 0
-        return scenarios([self.plant, *self.other_plants], failures, groups, self.pattern, wiring)
-
-    def _in(self, scenario: Scenario) -> tuple[Plant, Law]:
-        plant = (self.plant, *self.other_plants)[scenario.position]
-        return plant, self._law if scenario.lost is None else self._law.without(scenario.lost)
+    @cached_property
+    def _digits(self) -> int:
+        return digits_needed(self._loops, self.gamma, self.worst_gamma)
 
     @cached_property
     def cases(self) -> Mapping[str, "Result"]:
-        """Each case's name, and a result with its own `gamma`, `P` and plots.
+        """Each case's name, and a result with its own `gamma`, `P`, `lower_bound` and plots.
 
         A case is one of the plants, intact or under one failure. Its `K` is what is left then.
+        Each is evaluated when it is first asked for. A lone case is this result itself.
         """
-        return Cases(self._scenarios, self._evaluated)
+        return Cases(self._loops.cases, self._evaluated)
 
-    def _evaluated(self, scenario: Scenario) -> "Result":
-        raise NotImplementedError
+    def _evaluated(self, case: Scenario) -> "Result":
+        loops = self._loops
+        if len(loops.cases) == 1:
+            return self
+        law, loop, bound = loops.law_in(case), loops.closed(case), loops.bounds[case.position]
+        with computing():
+            gamma, floor = peak(loop).gamma, loops.floor(case)
+            P, level = certify(loop, gamma)
+        settings = {name: self.settings[name] for name in _OF_A_CASE if name in self.settings}
+        plant = loops.plants[case.position]
+        return Result(
+            plant=plant,
+            K=law.K,
+            parameters=law.parameters,
+            gamma=gamma,
+            P=P,
+            certified_gamma=level,
+            lower_bound=min(floor, gamma),
+            lower_bound_case=case.name,
+            status=Status.EVALUATED if gamma < math.inf else Status.UNSTABLE,
+            message=f"This is the case {case.name!r}.",
+            settings=settings | {"gamma_bound": bound if bound < math.inf else None},
+        )
 
     @property
     def nnz(self) -> int:
-        """The number of nonzeros of K."""
+        """The number of links, which for a static gain are the nonzeros of K."""
         return int(self.pattern.sum())
 
     @property
     def pattern(self) -> Array:
-        """A boolean array that is True where K is not zero."""
+        """A boolean array that is True where a measurement reaches a control."""
         return frozen_copy(self._law.pattern, bool)
 
     @property
     def l1(self) -> float:
-        """The sum of the sizes of the entries of K, without weights."""
-        return float(np.abs(self.K).sum())
+        """The sum of the sizes of the entries of K, or of Kp, Ki and Kd, without weights."""
+        return float(sum(np.abs(gains).sum() for gains in self._loops.gains.values()))
 
     @property
     def largest_gain(self) -> float:
-        """The size of the largest entry of K."""
-        return float(np.abs(self.K).max())
+        """The size of the largest entry of K, or of Kp, Ki and Kd."""
+        return float(max(np.abs(gains).max() for gains in self._loops.gains.values()))
 
     @property
     def kept_groups(self) -> tuple[int, ...] | None:
-        """The ids of the groups that have a nonzero gain, in order; None without groups.
+        """The ids of the groups that have a link, in order; None without groups.
 
         For ``groups="rows"`` or ``"columns"``, an id is the index of a row or a column.
         """
@@ -197,43 +233,69 @@ class Result(Rebuilt):
         return len(np.intersect1d(groups[self.pattern], groups[charged]))
 
     def verify(self) -> Verification:
-        """Check every promise again, from the plant and K.
+        """Check every promise again, from the plants and K.
 
-        The checks are stability, the norm, any bound, pattern, gain limit and decay rate that was
-        asked for, the certificate, and that `lower_bound` does not exceed `gamma`.
+        The checks are stability, the norm and any bound or decay rate in every case, whatever was
+        asked of the gains, the certificate, and that `lower_bound` does not exceed `gamma`.
 
         The report is true unless a check fails, and printing it lists them. A result that openly
         has no `P` can still pass, and the report then says that it has none.
         """
         certificate = self.P, self.certified_gamma
-        return verify(self.plant, self.K, self.settings, self.gamma, self.lower_bound, certificate)
+        afresh = replace(self._loops)
+        return verify(afresh, self.gamma, self.worst_gamma, self.lower_bound, certificate)
 
     def closed_loop(self, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the closed loop, with the disturbances as inputs and the plant's labels and dt.
 
-        `outputs` is any of "z", "u", "x" and "y", as in `Plant.closed_loop`.
+        `outputs` is any of "z", "u", "x" and "y", as in `Plant.closed_loop`. The states are the
+        plant's, the controller's and the delays', which in continuous time are Padé approximants.
         """
-        return self.plant._closed_loop(self._law, self._delay, outputs)
+        return self.plant._closed_loop(self._law, self._loops.delay, outputs)
 
     def controller(self) -> control.StateSpace:
-        """Return u = +K y as a system without states, with the plant's labels and dt.
+        """Return u = +K y as a system with the plant's labels and dt, and without any delay.
 
         It suits ``plant.sys.lft`` and `control.interconnect`. `control.feedback` needs ``sign=1``.
         """
-        plant, name = self.plant, f"{self.plant.name}_controller"
-        y, u = list(plant.measurement_labels), list(plant.control_labels)
-        return control.ss(
-            *(M.copy() for M in self._law.loop[:4]), plant.dt or 0, inputs=y, outputs=u, name=name
+        plant = self.plant
+        return control.StateSpace(
+            *(M.copy() for M in self._law.loop[:4]),
+            plant.dt or 0,
+            inputs=list(plant.measurement_labels),
+            outputs=list(plant.control_labels),
+            states=list(kept_apart(numbered("xk", self._law.order), plant.state_labels, "k")),
+            name=f"{plant.name}_controller",
+            remove_useless_states=False,
         )
 
     def links(self) -> Links:
-        """Return a named tuple (control, measurement, gain) for each nonzero of K, row by row."""
-        u, y = self.plant.control_labels, self.plant.measurement_labels
-        return Links(Link(u[i], y[j], float(self.K[i, j])) for i, j in np.argwhere(self.K))
+        """Return a named tuple (control, measurement, gain) for each link, row by row.
+
+        For a PI or PID controller it is (control, measurement, Kp, Ki, Kd), and ``gain`` is Kp.
+        """
+        return Links.of(self._loops, lambda: self._digits)
+
+    def margins(self) -> Margins:
+        """Return the disk margin at each control, as gain and phase, and the delay margin.
+
+        One loop is broken at a time, with the others closed and the delays in place. Each figure
+        is the worst over the plants; for a failure, ask its result in `cases`. An unstable closed
+        loop has no margins, and raises ValueError.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3).margins()
+        control  disk  gain factor  phase [deg]  delay [s]  plant
+        u[0]     1     0.333 to 3   53.1         0.435      plant
+        """
+        return margins(self._loops)
 
     def worst_case(self) -> WorstCase:
-        """Return the peak frequency and the disturbance that attains `gamma`.
+        """Return the peak frequency and the disturbance that attains the norm of `closed_loop`.
 
+        That norm is `gamma` unless another of the `cases` is worse; ask that case for its own.
         An unstable closed loop has none, and raises ValueError.
 
         Examples
@@ -246,12 +308,14 @@ class Result(Rebuilt):
         >>> worst.frequency, round(float(response.outputs.max()), 3)
         (0.0, 0.5)
         """
-        return worst_case(self._loop, self.plant._period)
+        return worst_case(self._loops.closed(self._loops.cases[0]), self.plant._period)
 
     def plot_pattern(
         self, *, iteration: int | None = None, blocks: Any = None, ax: Axes | None = None
     ) -> control.ControlPlot:
-        """Draw the sign and size of each nonzero of K.
+        """Draw the sign and size of each link.
+
+        A link with dynamics is drawn by its response at a typical frequency of the closed loop.
 
         Parameters
         ----------
@@ -263,7 +327,7 @@ class Result(Rebuilt):
         ax : matplotlib.axes.Axes, optional
             The default is a new figure.
         """
-        K, gamma, prefix = self.K, self.gamma, ""
+        law, gamma, prefix = self._law, self.gamma, ""
         if iteration is not None:
             count = len(self.history)
             if not -count <= operator.index(iteration) < count:
@@ -272,8 +336,10 @@ class Result(Rebuilt):
                     f"{counted(count, 'record')}, numbered from 0."
                 )
             record = self.history[iteration]
-            K, gamma, prefix = record.K, record.gamma, f"Iteration {record.iteration}: "
-        return plot_pattern(self.plant, K, gamma, prefix, self._groups, blocks, ax)
+            law = Law(record.K, law.shape, law.period)
+            gamma, prefix = record.gamma, f"Iteration {record.iteration}: "
+        sizes = link_sizes(law, self.plant)
+        return plot_pattern(self.plant, sizes, gamma, prefix, self._groups, blocks, ax)
 
     def plot_graph(
         self,
@@ -304,7 +370,8 @@ class Result(Rebuilt):
         """
         design = self._groups, self.settings.get("pattern")
         layout = subsystems.layout(self.plant, blocks, owners, *design)
-        return plot_graph(self.K, self.gamma, layout, names, positions, ax)
+        sizes, _ = link_sizes(self._law, self.plant)
+        return plot_graph(sizes, self.gamma, layout, names, positions, ax)
 
     def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
@@ -317,54 +384,37 @@ class Result(Rebuilt):
     def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
         """Draw the singular values of the closed loop, with γ and the lower bound.
 
+        With several cases, it overlays the largest singular value of each.
         `omega` lists positive frequencies in rad/s; the default covers the poles and the peak.
         `ax` is as in `plot_pattern`.
         """
-        return plot_sigma(self.plant, self.K, self.lower_bound, omega, ax)
+        loops = self._loops
+        pairs = zip(loops.cases, loops.peaks, strict=True)
+        curves = [Curve(case.name, loops.closed(case), top) for case, top in pairs]
+        return plot_sigma(self.plant, curves, self.lower_bound, omega, ax)
+
+    def plot_cases(self, *, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw γ for each case, with the worst on top. `ax` is as in `plot_pattern`."""
+        loops = self._loops
+        names, positions, losses = zip(*loops.cases, strict=True)
+        gammas = np.array([top.gamma for top in loops.peaks])
+        intact = np.array([lost is None for lost in losses])
+        bounds = loops.bounds[list(positions)]
+        return plot_cases(names, gammas, intact, bounds, self.lower_bound, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, with its plant, settings and history, for `load` to read.
+        """Write the result, with its plants, settings and history, for `load` to read.
 
         A name that ends in ``.mat`` exports to MATLAB. Any other name is used as given. A file
         that exists is replaced only once the new one is complete.
         """
         save(path, [vars(self)], sweep={})
 
-    def _title(self) -> str:
-        return f"{self.settings.get('design') or 'Result'} on {self.plant.name!r}"
-
-    def _rows(self) -> display.Rows:
-        gamma = f"{self.gamma:.6g} (lower bound {self.lower_bound:.6g}"
-        if (bound := self.settings.get("gamma_bound")) is not None and bound < math.inf:
-            gamma += f", requested {bound:.6g}"
-        proof = "none" if self.P is None else f"P proves gamma < {self.certified_gamma:.6g}"
-        rows = [("gamma", f"{gamma})"), ("certificate", proof)]
-        if self.level is not None:
-            alpha = "" if self.alpha is None else f" at alpha = {self.alpha:.4g}"
-            rows.append(("LMI level", f"{self.level:.6g}{alpha}"))
-        rows.append(("nonzeros", f"{self.nnz} of {self.K.size}"))
-        if (groups := self._groups) is not None:
-            kept = len(self.kept_groups or ())
-            free = f" ({kept - self._link_count} of weight 0)" if kept > self._link_count else ""
-            rows.append(("groups kept", f"{kept} of {len(np.unique(groups))}{free}"))
-        steps = f", {counted(len(self.history) - 1, 'step')}" if len(self.history) > 1 else ""
-        return [
-            *rows,
-            ("largest gain", f"{self.largest_gain:.4g} (u = +K y)"),
-            ("status", f"{self.status}: {self.message}"),
-            ("time", display.seconds(self.time) + steps),
-        ]
-
     def __repr__(self) -> str:
-        return (
-            f"<Result: gamma={self.gamma:.6g} (lower bound {self.lower_bound:.6g}), "
-            f"{self.nnz} of {self.K.size} nonzeros, largest gain {self.largest_gain:.4g}, "
-            f"{'no certificate, ' if self.P is None else ''}"
-            f"{self.status}, {display.seconds(self.time)}>"
-        )
+        return summary.line(self)
 
     def __str__(self) -> str:
-        return f"{self._title()}\n{display.text_table(self._rows(), '  ')}"
+        return summary.text(self)
 
     def _repr_html_(self) -> str:
-        return display.html_table(self._title(), self._rows())
+        return summary.html(self)

@@ -22,8 +22,8 @@ from sparsehinf._problem.labels import counted
 class TradeoffResult(Rebuilt, Sequence[Result]):
     """An immutable sequence of results, one for each sparsity weight λ.
 
-    A *link* is a nonzero of K or, in a design with groups, a group that is kept. Those of weight 0
-    are free, and do not count.
+    A *link* is a measurement that reaches a control or, in a design with groups, a group that is
+    kept. Those of weight 0 are free, and do not count.
 
     Attributes
     ----------
@@ -175,5 +175,5 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
 
 def _status(result: Result, dominated: bool) -> str:
-    notes = {"no certificate": result.P is None, "dominated": dominated}
+    notes = {"no certificate": result.P is None, "fragile": result.fragile, "dominated": dominated}
     return ", ".join([result.status, *(note for note, applies in notes.items() if applies)])

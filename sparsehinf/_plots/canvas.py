@@ -42,10 +42,10 @@ def legend_above(ax: Axes, **style: Any) -> Legend:
     return ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, **style)
 
 
-def short(label: str) -> str:
+def short(label: str, longest: int = _LONGEST_LABEL) -> str:
     """Cut the middle out of a label that would crowd out the plot."""
-    half = _LONGEST_LABEL // 2
-    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+    half = longest // 2
+    return label if len(label) <= longest else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def level(ax: Axes, value: float, name: str, color: str, style: str) -> list[Line2D]:

@@ -11,8 +11,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, SymLogNorm
 from matplotlib.ticker import FuncFormatter
 
+from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas, subsystems
+from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.plant import Plant
 
 # The colours jump at zero, so that even the smallest gain shows its sign and differs from a zero.
@@ -24,9 +26,32 @@ _MOST_DOTS = 5000
 _DECADES = 4
 
 
+def link_sizes(law: Law, plant: Plant) -> tuple[Array, str]:
+    """Return a signed size for each link, and what it means if it is not the gain itself.
+
+    A dynamic link is shown by its response at the median speed of the closed loop's poles.
+    """
+    if not law.order:
+        return law.K, ""
+    loop, period = law.close(plant._system, Delay()), plant._period
+    speeds = np.abs(np.linalg.eigvals(np.nan_to_num(loop.A)) - loop.discrete)
+    # The offset keeps clear of a controller's poles on the axis.
+    w = float(f"{np.median(speeds) / period or 1.0:.2g}") * (1 + 1e-9 * math.pi)
+    values = response(law.loop, [w * period])[0]
+    sizes = np.maximum(np.abs(values), np.finfo(float).tiny) * np.where(values.real < 0, -1, 1)
+    return sizes * law.pattern, f"|K| at ω = {w:.2g}, with the sign of Re K"
+
+
 def plot_pattern(
-    plant: Plant, K: Array, gamma: float, prefix: str, groups: Array | None, blocks: Any, ax: Any
+    plant: Plant,
+    sizes: tuple[Array, str],
+    gamma: float,
+    prefix: str,
+    groups: Array | None,
+    blocks: Any,
+    ax: Any,
 ) -> control.ControlPlot:
+    K, meaning = sizes
     regions = groups
     if blocks is not None:
         controls, measurements = subsystems.from_blocks(blocks, K.shape)
@@ -35,7 +60,7 @@ def plot_pattern(
     ratio = min(max(rows / columns, 0.25), 1.0)
     width = 4.5 if max(K.shape) <= 4 else 6.5 if ratio < 0.8 else 5.0
     (axes,) = canvas.panels(ax, (width + 2.0, width * ratio + 1.3))
-    _draw_cells(axes, K)
+    _draw_cells(axes, K, meaning or "K in u = +K y")
     if regions is not None:
         edges = _edges(regions)
         crowding = len(edges) / K.size * max(K.shape)
@@ -45,7 +70,8 @@ def plot_pattern(
     _label(axes.xaxis, plant.measurement_labels, _MOST_LABELLED, turn=True)
     _label(axes.yaxis, plant.control_labels, max(10, round(_MOST_LABELLED * ratio)))
     axes.set(xlabel="measurement y", ylabel="control u")
-    axes.set_title(f"{prefix}{np.count_nonzero(K)} of {K.size} nonzeros, γ = {gamma:.5g}")
+    noun = "links" if meaning else "nonzeros"
+    axes.set_title(f"{prefix}{np.count_nonzero(K)} of {K.size} {noun}, γ = {gamma:.5g}")
     return canvas.finished([axes], [[]])
 
 
@@ -61,7 +87,7 @@ def _scale(K: Array) -> tuple[Normalize, list[float] | None]:
     return SymLogNorm(10.0**first, vmin=-top, vmax=top), sorted([0.0, *ticks])
 
 
-def _draw_cells(ax: Axes, K: Array) -> None:
+def _draw_cells(ax: Axes, K: Array, label: str) -> None:
     norm, ticks = _scale(K)
     cells = np.ma.masked_equal(K, 0)
     image = ax.imshow(cells, cmap=_COLORS, norm=norm, aspect="auto", interpolation="nearest")
@@ -70,7 +96,7 @@ def _draw_cells(ax: Axes, K: Array) -> None:
         cax=ax.inset_axes((1.03, 0, 0.03, 1)),
         ticks=ticks,
         format=FuncFormatter(lambda value, _: f"{value:g}"),
-        label="K in u = +K y",
+        label=label,
     )
     bar.minorticks_off()
     rows, columns = np.nonzero(K)

@@ -1,54 +1,109 @@
 """The singular values of the closed loop against frequency."""
 
 import math
-from typing import Any
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
-from sparsehinf._numerics.norm import peak, response
+from sparsehinf._numerics.norm import Peak, response
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._plots import canvas
 from sparsehinf._problem.inputs import as_array
+from sparsehinf._problem.labels import counted
 from sparsehinf._problem.plant import Plant
 
 _MOST_CURVES = 12
 _LARGE = 150  # states, beyond which each frequency takes a noticeable time
+_COLORS = (canvas.BLUE, "black", canvas.ORANGE, canvas.PINK, canvas.SKY, "#5d3fd3")
+_LONGEST_NAME = 40
 
 
-def plot_sigma(plant: Plant, K: Array, floor: float, omega: Any, ax: Any) -> control.ControlPlot:
-    loop, period = plant._system.close(K), plant._period
-    gamma, worst = peak(loop)
-    if gamma == math.inf:
+class Curve(NamedTuple):
+    name: str
+    loop: Loop
+    peak: Peak
+
+
+def plot_sigma(
+    plant: Plant, cases: Sequence[Curve], floor: float, omega: Any, ax: Any
+) -> control.ControlPlot:
+    """Draw all singular values of one case, or the largest of each of several."""
+    stable = [case for case in cases if case.peak.gamma < math.inf]
+    if not stable:
         raise ValueError(
             "The closed loop is unstable, so its frequency response says nothing about gamma. "
             "Check the sign of the gain: u = +K y here, but u = -K x in control.lqr."
         )
-    w = _frequencies(loop, worst) if omega is None else _checked(omega) * period
-    values = np.array([np.linalg.svd(response(loop, [x])[0], compute_uv=False) for x in w])
+    stable.sort(key=lambda case: -case.peak.gamma)
+    (gamma, worst), period = stable[0].peak, plant._period
+    grids = _grids(stable) if omega is None else [_checked(omega) * period] * len(stable)
+    curves = [(w / period, _values(case.loop, w)) for case, w in zip(stable, grids, strict=True)]
 
-    (axes,) = canvas.panels(ax)
-    x = w / period
-    lines = axes.semilogx(x, values[:, 0], color=canvas.BLUE, lw=2, label="largest", zorder=3)
-    if values.shape[1] > 1:
-        count = values.shape[1] - 1
-        shown = np.linspace(1, count, min(count, _MOST_CURVES)).round().astype(int)
-        others = axes.plot(x, values[:, shown], color=canvas.SKY, lw=0.8)
-        others[0].set_label("others" if len(shown) == count else f"{len(shown)} of {count} others")
-        lines += others
-    lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(axes, floor)
-    if w[0] <= worst <= w[-1]:
+    (axes,) = canvas.panels(ax, (7.0, 4.2 if len(cases) == 1 else 4.8))
+    if len(cases) == 1:
+        lines = _draw_one(axes, *curves[0])
+    else:
+        lines = _draw_several(axes, [case.name for case in stable], cases[0].name, curves)
+    if unstable := len(cases) - len(stable):
+        lines += axes.plot([], [], " ", label=f"not drawn: {counted(unstable, 'unstable case')}")
+    else:
+        lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(
+            axes, floor
+        )
+    if grids[0][0] <= worst <= grids[0][-1]:
         lines += axes.plot(worst / period, gamma, "o", color=canvas.RED, zorder=4, clip_on=False)
     unit = "rad/sample" if plant.dt is True else "rad/s"
-    axes.set(xlabel=f"frequency [{unit}]", ylabel="singular values from d to z")
+    shown = "singular values" if len(cases) == 1 else "largest singular value"
+    axes.set(xlabel=f"frequency [{unit}]", ylabel=f"{shown} from d to z")
     axes.set_ylim(0, max(1.08 * gamma, axes.get_ylim()[1]))
     axes.margins(x=0)
     axes.grid(True, alpha=0.3)
     if ax is None:
-        legend = canvas.legend_above(axes, ncols=4, columnspacing=1.2)
+        legend = canvas.legend_above(axes, ncols=4 if len(cases) == 1 else 2, columnspacing=1.2)
     else:  # the caller's axes may be narrower than that row, or have a title in its place
         legend = axes.legend(loc="best", fontsize="small")
+    for text in legend.get_texts():
+        text.set(**canvas.LITERAL)
     return canvas.finished([axes], [lines], legend)
+
+
+def _draw_one(ax: Axes, x: Array, values: Array) -> list[Line2D]:
+    lines = ax.semilogx(x, values[:, 0], color=canvas.BLUE, lw=2, label="largest", zorder=3)
+    if count := values.shape[1] - 1:
+        shown = np.linspace(1, count, min(count, _MOST_CURVES)).round().astype(int)
+        others = ax.plot(x, values[:, shown], color=canvas.SKY, lw=0.8)
+        others[0].set_label("others" if len(shown) == count else f"{len(shown)} of {count} others")
+        lines += others
+    return lines
+
+
+def _draw_several(
+    ax: Axes, names: Sequence[str], first: str, curves: Sequence[tuple[Array, Array]]
+) -> list[Line2D]:
+    """The cases come worst first. In a crowd, only the three worst and the ``first`` are named."""
+    named = [n for k, n in enumerate(names) if len(names) <= len(_COLORS) or k < 3 or n == first]
+    lines, crowd = [], []
+    for name, (x, values) in zip(names, curves, strict=True):
+        if name in named:
+            label = re.sub("^_", " _", canvas.short(name, _LONGEST_NAME))  # or the legend skips it
+            rank = named.index(name)
+            style: dict[str, Any] = {"lw": 1.3 if rank else 2.2, "zorder": 3 - 0.1 * rank}
+            lines += ax.semilogx(x, values[:, 0], color=_COLORS[rank], label=label, **style)
+        else:
+            crowd += ax.semilogx(x, values[:, 0], color=canvas.GREY, lw=0.6, alpha=0.45)
+    if crowd:
+        crowd[0].set_label(counted(len(crowd), "other case"))
+    return lines + crowd
+
+
+def _values(loop: Loop, w: Array) -> Array:
+    batches = np.array_split(w, 1 + len(w) * loop.H.size // 10**6)
+    return np.vstack([np.linalg.svd(response(loop, some), compute_uv=False) for some in batches])
 
 
 def _checked(omega: Any) -> Array:
@@ -58,17 +113,21 @@ def _checked(omega: Any) -> Array:
     return frequencies
 
 
-def _frequencies(loop: Loop, worst: float) -> Array:
-    """Return a grid around the poles, with the peak and the sharpest resonances on it."""
-    poles = np.linalg.eigvals(loop.A).astype(complex)
-    if loop.discrete:
-        poles = np.log(poles[poles != 0])
-    peaks = [worst] if 0 < worst < math.inf else []
-    features = np.concatenate([np.abs(poles), peaks, [math.pi] if loop.discrete else []])
-    low, high = features.min() / 10, math.pi if loop.discrete else features.max() * 10
-    count = 100 if len(loop.A) > _LARGE else 400
-    sharp = poles[poles.imag > -5 * poles.real]
-    sharp = sharp[np.argsort(-sharp.real / sharp.imag)[: count // 8]]
-    flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])
-    grid = np.concatenate([np.geomspace(low, high, count), flanks.ravel(), peaks])
-    return np.unique(grid[grid <= high])
+def _grids(cases: Sequence[Curve]) -> list[Array]:
+    """Return grids over one range, each with its case's peak and sharpest resonances on it."""
+    discrete = cases[0].loop.discrete
+    count = 100 if len(cases[0].loop.A) * len(cases) ** (1 / 3) > _LARGE else 400
+    features, extras = [math.pi] * discrete, []
+    for _, loop, (_, worst) in cases:
+        poles = np.linalg.eigvals(loop.A).astype(complex)
+        if discrete:
+            poles = np.log(poles[poles != 0])
+        peaks = [worst] if 0 < worst < math.inf else []
+        features += [*np.abs(poles), *peaks]
+        sharp = poles[poles.imag > -5 * poles.real]
+        sharp = sharp[np.argsort(-sharp.real / sharp.imag)[: count // 8]]
+        flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])
+        extras.append(np.append(flanks, peaks))
+    high = math.pi if discrete else max(features) * 10
+    common = np.geomspace(min(features) / 10, high, count)
+    return [np.union1d(common, extra[extra <= high]) for extra in extras]

@@ -1,0 +1,88 @@
+"""A finished controller in each of its cases, rebuilt from what a result stores."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._designs.workers import computing
+from sparsehinf._numerics.lower_bound import lower_bound
+from sparsehinf._numerics.norm import Peak, peak
+from sparsehinf._numerics.system import Array, Loop, growth_rates
+from sparsehinf._problem.controllers.law import Delay, Law
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._problem.scenarios import Scenario, delay_of, scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Loops:
+    """The loops that a ``law`` closes. The first case is the first plant, intact."""
+
+    plants: tuple[Plant, ...]
+    law: Law
+    settings: Mapping[str, Any]
+
+    @property
+    def delay(self) -> Delay:
+        return delay_of(self.settings, self.plants[0])
+
+    @property
+    def gains(self) -> dict[str, Array]:
+        """What was tuned: Kp, Ki and Kd where they exist, or else K."""
+        named = {name: np.asarray(v) for name, v in self.law.parameters.items() if np.ndim(v)}
+        return named or {"K": self.law.K}
+
+    @property
+    def bounds(self) -> Array:
+        """Each plant's bound on γ, which may be inf."""
+        common = self.settings.get("gamma_bound")
+        each = self.settings.get("gamma_bounds", math.inf if common is None else common)
+        return np.broadcast_to(each, len(self.plants))
+
+    @cached_property
+    def cases(self) -> list[Scenario]:
+        law, failures, groups = self.law, self.settings.get("failures"), self.settings.get("groups")
+        # Each link of a PID controller stands alone, however it is realised.
+        wiring = law.pattern if law.parameters else law.K != 0
+        return scenarios(self.plants, failures, groups, law.pattern, wiring)
+
+    def law_in(self, case: Scenario) -> Law:
+        return self.law if case.lost is None else self.law.without(case.lost)
+
+    def closed(self, case: Scenario) -> Loop:
+        with np.errstate(all="ignore"):
+            return self.law_in(case).close(self.plants[case.position]._system, self.delay)
+
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        with computing():
+            return [peak(self.closed(case)) for case in self.cases]
+
+    @cached_property
+    def slowest_poles(self) -> list[complex]:
+        return [slowest_pole(self.closed(case)) for case in self.cases]
+
+    def decay_rate(self, pole: complex) -> float:
+        plant = self.plants[0]
+        return -float(growth_rates(np.array(pole), bool(plant.dt))) / plant._period
+
+    def floor(self, case: Scenario) -> float:
+        """Return a lower bound on γ for controllers that lack the actuators and sensors lost."""
+        scaling = equilibrate(self.plants[case.position]._system)
+        s = scaling.system
+        if case.lost is not None:
+            u, y = ~case.lost.all(1), ~case.lost.all(0, keepdims=True).T
+            s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
+        return lower_bound(s) * scaling.gamma
+
+
+def slowest_pole(loop: Loop) -> complex:
+    """Return the pole that decays most slowly; inf if the loop overflows or is ill-posed."""
+    if not np.isfinite(loop.A).all():
+        return complex(math.inf)
+    poles = np.linalg.eigvals(loop.A)
+    return complex(poles[growth_rates(poles, loop.discrete).argmax()])

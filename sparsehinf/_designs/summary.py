@@ -1,0 +1,140 @@
+"""What printing a result shows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._designs import display
+from sparsehinf._designs.digits import FEWEST, spelt
+from sparsehinf._designs.loops import Loops, slowest_pole
+from sparsehinf._numerics.system import largest_entry
+from sparsehinf._problem.labels import counted
+
+Row = tuple[str, str]
+
+_MOST_LINKS, _MOST_ENTRIES = 10, 36
+# Round-off moves a double integrator's poles by about this share of the controller's speed.
+_MARGINAL = 1e-7
+
+
+# A `result` is untyped here, so that Result can import this module.
+def line(result: Any) -> str:
+    return (
+        f"<Result: gamma={result.gamma:.6g} (lower bound {result.lower_bound:.6g}), "
+        f"{result.nnz} of {result.pattern.size} {_noun(result)}, "
+        f"largest gain {result.largest_gain:.4g}, {'no certificate, ' * (result.P is None)}"
+        f"{'fragile, ' * result.fragile}{result.status}, {display.seconds(result.time)}>"
+    )
+
+
+def text(result: Any) -> str:
+    tables = filter(None, (_rows(result), _gains(result)))
+    return f"{_title(result)}\n" + "\n\n".join(display.text_table(rows, "  ") for rows in tables)
+
+
+def html(result: Any) -> str:
+    summary, gains = display.html_table(_title(result), _rows(result)), _gains(result)
+    return summary + (display.html_table("u = +K y", gains[1:], gains[0]) if gains else "")
+
+
+def _title(result: Any) -> str:
+    count = len(result.other_plants)
+    others = f" and {counted(count, 'other plant')}" if count else ""
+    return f"{result.settings.get('design') or 'Result'} on {result.plant.name!r}{others}"
+
+
+def _noun(result: Any) -> str:
+    return "links" if result._law.order or result.parameters else "nonzeros"
+
+
+def _rows(result: Any) -> list[Row]:
+    return [*_performance(result), *_controller(result), *_run(result)]
+
+
+def _performance(result: Any) -> Iterator[Row]:
+    loops: Loops = result._loops
+    several, gamma = (
+        len(loops.cases) > 1,
+        f"{result.gamma:.6g} (lower bound {result.lower_bound:.6g}",
+    )
+    if several and result.lower_bound_case:
+        gamma += f" from {result.lower_bound_case!r}"
+    if loops.bounds.min() < math.inf:
+        each = loops.bounds if np.ptp(loops.bounds) else loops.bounds[:1]
+        gamma += f", requested {', '.join(f'{bound:.6g}' for bound in each)}"
+    yield "gamma", f"{gamma})"
+    if several:
+        worst = loops.cases[int(np.argmax([peak.gamma for peak in loops.peaks]))]
+        yield "worst case", f"{worst.name!r}, of {len(loops.cases)} cases"
+    tolerance = result.settings.get("gain_tolerance")
+    if tolerance != 0 and result.gamma < math.inf and not math.isnan(result.worst_gamma):
+        errors = f"with gain errors of {100 * (tolerance or 0.01):g}%"
+        yield "worst gamma", f"{result.worst_gamma:.6g} {errors}{' (fragile)' * result.fragile}"
+    pairs = zip(loops.slowest_poles, loops.cases, strict=True)
+    pole, case = min(pairs, key=lambda pair: loops.decay_rate(pair[0]))
+    where = f" in {case.name!r}" if several else ""
+    yield "slowest pole", _pole(pole, loops) + where
+    if np.any(delay := result.settings.get("delay", 0)):
+        unit = "samples" if result.plant.dt is True else "s"
+        length = f"{'up to ' * bool(np.ptp(delay))}{np.max(delay):.6g} {unit}"
+        order = loops.delay.order
+        yield "delay", length + (f", as a Pade approximant of order {order}" if order else "")
+    proof = f"P proves gamma < {result.certified_gamma:.6g}"
+    proof += f" for {loops.cases[0].name!r}" if several else ""
+    yield "certificate", "none" if result.P is None else proof
+    if result.level is not None:
+        alpha = "" if result.alpha is None else f" at alpha = {result.alpha:.4g}"
+        yield "LMI level", f"{result.level:.6g}{alpha}"
+
+
+def _pole(pole: complex, loops: Loops) -> str:
+    value = f"{pole.real:.4g}" + (f" +/- {abs(pole.imag):.4g}j" if pole.imag else "")
+    return value + (f" (decay rate {loops.decay_rate(pole):.4g})" if loops.law.period else "")
+
+
+def _controller(result: Any) -> Iterator[Row]:
+    loops: Loops = result._loops
+    law, states = loops.law, counted(loops.law.order, "state")
+    if law.parameters:
+        form = f"{'PID' if 'Kd' in law.parameters else 'PI'} with {states}"
+    else:
+        form = f"dynamic with {states}" if law.order else "static gain"
+    if law.order:
+        pole = slowest_pole(law.loop)
+        speed = 1 / law.period if law.period else largest_entry(law.loop.A)
+        if loops.decay_rate(pole) < -_MARGINAL * speed:
+            form += f"; itself unstable, with a pole at {_pole(pole, loops)}"
+    yield "controller", form
+    yield _noun(result), f"{result.nnz} of {result.pattern.size}"
+    if (groups := result._groups) is not None:
+        kept, charged = len(result.kept_groups), result._link_count
+        free = f" ({kept - charged} of weight 0)" if kept > charged else ""
+        yield "groups kept", f"{kept} of {len(np.unique(groups))}{free}"
+    # A lone gain is the whole design.
+    digits = result._digits if np.count_nonzero(law.K) == 1 else FEWEST
+    yield "largest gain", f"{spelt(result.largest_gain, digits, '')} (u = +K y)"
+
+
+def _run(result: Any) -> Iterator[Row]:
+    if method := result.settings.get("method"):
+        solver = result.settings.get("solver")
+        chosen = {"auto": "ilmi" if solver else "direct"}.get(method, method)
+        yield "method", chosen + (f" with {solver}" if solver else "")
+    yield "status", f"{result.status}: {result.message}"
+    steps = f", {counted(len(result.history) - 1, 'step')}" if len(result.history) > 1 else ""
+    yield "time", display.seconds(result.time) + steps
+
+
+def _gains(result: Any) -> display.Rows:
+    """Return PID gains by link or a small controller's matrices, under a header; or nothing."""
+    if result.parameters and result.nnz:
+        return result.links()._table(_MOST_LINKS)
+    if not result._law.order or result.K.size > _MOST_ENTRIES:
+        return []
+    rows = [("matrix", "entries")]
+    for name, M in zip(("Ak", "Bk", "Ck", "Dk"), result._law.loop[:4], strict=True):
+        lines = (", ".join(spelt(gain, result._digits, "") for gain in row) for row in M + 0.0)
+        rows.append((name, f"[[{'], ['.join(lines)}]]"))
+    return rows

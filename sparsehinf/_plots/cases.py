@@ -1,0 +1,54 @@
+"""γ in each case, as bars."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import control
+import numpy as np
+
+from sparsehinf._numerics.system import Array
+from sparsehinf._plots import canvas
+
+_MOST_BARS = 40
+_LONGEST_NAME = 44
+
+
+def plot_cases(
+    names: Sequence[str], gammas: Array, intact: Array, bounds: Array, floor: float, ax: Any
+) -> control.ControlPlot:
+    """Draw the worst case on top. Of a crowd, the mildest failures are left out."""
+    chosen = np.lexsort((-gammas, ~(intact | (gammas == gammas.max()))))[:_MOST_BARS]
+    shown = chosen[np.argsort(-gammas[chosen], kind="stable")]
+    values, bounds, rows = gammas[shown], bounds[shown], np.arange(len(shown))
+    stable = np.isfinite(values)
+    floor *= stable.all()  # that of a case which nothing stabilises would dwarf the bars
+    marks = np.concatenate([values, bounds, [floor]])
+    edge = 1.18 * (marks[np.isfinite(marks)].max() or 1.0)
+
+    (axes,) = canvas.panels(ax, (7.5, 1.6 + 0.22 * max(len(shown), 4)))
+    size = "small" if len(shown) > 12 else "medium"
+    kinds = [
+        (stable & intact[shown], "intact", canvas.BLUE),
+        (stable & ~intact[shown], "with a failure", canvas.SKY),
+        (~stable, "unstable", canvas.RED),
+    ]
+    for where, label, color in kinds:
+        if where.any():
+            bars = axes.barh(rows[where], np.minimum(values[where], edge), color=color, label=label)
+            if label != "unstable":
+                axes.bar_label(bars, fmt="%.4g", padding=3, fontsize=size)
+    lines = []
+    if bounds.min() < math.inf:
+        ends = (rows[:, None] + np.array([-0.5, 0.5])).ravel()
+        lines += axes.plot(bounds.repeat(2), ends, "--", color="black", lw=1.3, label="requested")
+    if floor:
+        label = f"lower bound {floor:.5g}"
+        lines.append(axes.axvline(floor, color=canvas.GREEN, ls=":", lw=1.3, label=label))
+    labels = [canvas.short(names[k], _LONGEST_NAME) for k in shown]
+    axes.set_yticks(rows, labels, fontsize=size, **canvas.LITERAL)
+    left_out = len(names) - len(shown)
+    note = f" ({left_out} more cases are not shown)" if left_out else ""
+    axes.set(xlim=(0, edge), ylim=(len(shown) - 0.4, -0.6), xlabel=f"γ{note}")
+    legend = canvas.legend_above(axes, ncols=3, columnspacing=1.2, fontsize="small")
+    return canvas.finished([axes], [lines], legend)

@@ -8,11 +8,13 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import scipy.io
-from result_cases import awkward, chain, measured, sweep
+from result_cases import EXAMPLES, awkward, chain, example, lag, measured, sweep
 
+from sparsehinf._designs.history import Record
 from sparsehinf._designs.loading import load
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._files import archive
@@ -38,7 +40,8 @@ def state(value):
     if isinstance(value, Plant):
         return state(value.__getstate__())
     if dataclasses.is_dataclass(value):
-        return {f.name: state(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        kind = Record if isinstance(value, Record) else value  # a run keeps more, for its own use
+        return {f.name: state(getattr(value, f.name)) for f in dataclasses.fields(kind)}
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes(), value.flags.writeable
     if hasattr(value, "items"):
@@ -61,6 +64,12 @@ def rewrite(path, name, change):
             new.writestr(member, data)
 
 
+def of_two_orders():
+    result = example("given")
+    history = [dataclasses.replace(result.history[0], K=[[-1]]), *result.history]
+    return dataclasses.replace(result, history=history, fragile=True)
+
+
 def npy(array):
     np.save(file := io.BytesIO(), array)
     return file.getvalue()
@@ -75,6 +84,9 @@ def npy(array):
         lambda: sweep(groups="rows"),
         lambda: TradeoffResult([0.5], [chain()]),
         lambda: TradeoffResult([1, 2], [awkward(True), awkward(1.0)]),
+        *(lambda name=name: example(name) for name in EXAMPLES),
+        lambda: of_two_orders(),
+        lambda: TradeoffResult([1, 2], [example("order"), measured(lag(Dyu=0.1), -1)]),
     ],
 )
 @pytest.mark.parametrize("name", ["design", "design.MAT"])
@@ -115,6 +127,7 @@ def test_version_1_files_open_whole(name):
             assert loaded.lams.tolist() == manifest["lams"]
         results = loaded if is_sweep else [loaded]
         for result, entry in zip(results, manifest["results"], strict=True):
+            assert math.isnan(result.worst_gamma) and not result.plant.Dyu.any()
             assert result.verify() and result.P is not None and len(result.history) > 1
             columns = {n: [getattr(r, n) for r in result.history] for n in entry["history"]}
             assert_holds(entry["history"], columns.__getitem__, members)
@@ -122,6 +135,61 @@ def test_version_1_files_open_whole(name):
             assert_holds(entry["settings"], result.settings.__getitem__, members)
             plant = result.plant.__getstate__()
             assert_holds(manifest["plants"][entry["plant"]], plant.__getitem__, members)
+
+
+@pytest.mark.parametrize("name", ["result-v2.shinf", "tradeoff-v2.mat"])
+def test_version_2_files_open_whole(name):
+    loaded, source = load(FIXTURES / name), FIXTURES / name
+    if name.endswith(".mat"):
+        source = io.BytesIO(scipy.io.loadmat(source)["sparsehinf_archive"].tobytes())
+    with np.load(source) as members:
+        manifest = json.loads(members[MANIFEST])
+        results = loaded if manifest["lams"] else [loaded]
+        for result, entry in zip(results, manifest["results"], strict=True):
+            assert manifest["version"] == 2 and result.verify() and len(result.cases) > 1
+            assert_holds(entry["values"], result.__getattribute__, members)
+            assert_holds(entry["settings"], result.settings.__getitem__, members)
+            assert_holds(entry["parameters"], result.parameters.__getitem__, members)
+            plants = result.plant, *result.other_plants
+            for plant, index in zip(plants, [entry["plant"], *entry["other_plants"]], strict=True):
+                assert_holds(manifest["plants"][index], plant.__getstate__().__getitem__, members)
+            gains = members[entry["history"]["K"]["array"]]
+            for record, K in zip(result.history, gains, strict=True):
+                np.testing.assert_array_equal(np.pad(record.K, (0, len(K) - len(record.K))), K)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_pickles_and_copies_are_whole(name):
+    result = example(name)
+    printed = str(result), len(result.cases)  # which fills the caches
+    for duplicate in pickle.loads(pickle.dumps(result)), copy.deepcopy(result):
+        assert state(duplicate) == state(result)
+        assert (str(duplicate), len(duplicate.cases)) == printed
+    assert str(pickle.loads(pickle.dumps(result.links()))) == str(result.links())
+
+
+def test_matlab_can_close_the_loop_of_each_plant(tmp_path):
+    result = example("given")
+    result.save(tmp_path / "design.mat")
+    found = scipy.io.loadmat(tmp_path / "design.mat")
+    controller = control.ss(*(found[name] for name in ("Ak", "Bk", "Ck", "Dk")))
+    other = found["other_plants"].item()
+    plants = [found, {name: other[name].item() for name in other.dtype.names}]
+    for p, case in zip(plants, result.cases.values(), strict=True):
+        D = np.block([[p["H"], p["D"]], [p["Dyd"], p["Dyu"]]])
+        plant = control.ss(p["A"], np.c_[p["G"], p["B"]], np.r_[p["C"], p["Cy"]], D)
+        assert control.linfnorm(plant.lft(controller))[0] == pytest.approx(case.gamma)
+
+
+@pytest.mark.parametrize("name", ["Ak", "Dyu", "parameters"])
+def test_an_export_with_an_edited_controller_is_refused(tmp_path, name):
+    example("pid").save(path := tmp_path / "design.mat")
+    found = {name: value for name, value in scipy.io.loadmat(path).items() if name[0] != "_"}
+    edited = found[name]["Ki"].item() if name == "parameters" else found[name]
+    edited += 1
+    scipy.io.savemat(path, found, long_field_names=True)
+    with pytest.raises(ValueError, match=f"{name}.* was changed"):
+        load(path)
 
 
 def test_the_manifest_is_strict_json(saved):
@@ -193,8 +261,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(saved):
-    rewrite(saved, MANIFEST, lambda text: text.replace(b'"version": 1', b'"version": 2'))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    rewrite(saved, MANIFEST, lambda text: text.replace(b'"version": 2', b'"version": 3'))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         load(saved)
 
 

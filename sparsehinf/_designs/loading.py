@@ -3,6 +3,7 @@
 import os
 
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.saving import points_of
 from sparsehinf._designs.schema import VERSION, Json, Reader, decode
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._files import archive, matlab_export
@@ -39,7 +40,8 @@ def load(path: str | os.PathLike[str]) -> Result | TradeoffResult:
     found, copy = matlab_export.read(source)
     saved = archive.read(copy, source, VERSION, _rebuilt)
     results = [saved] if isinstance(saved, Result) else saved
-    matlab_export.refuse_edits(source, found, results[0].plant, [result.K for result in results])
+    points = points_of([vars(result) for result in results])
+    matlab_export.refuse_edits(source, found, results[0].plant, points)
     return saved
 
 

@@ -17,7 +17,14 @@ def save(path: str | os.PathLike[str], results: Sequence[Fields], sweep: Fields)
     with replacing(target) as file:
         if matlab_export.is_matlab(target):
             archive.write(copy := io.BytesIO(), manifest, arrays)
-            points = [(values_of(r), r["settings"], r["history"]._columns()) for r in results]
-            matlab_export.write(file, results[0]["plant"], points, sweep, copy.getvalue())
+            plants = results[0]["plant"], *results[0]["other_plants"]
+            matlab_export.write(file, plants, points_of(results), sweep, copy.getvalue())
         else:
             archive.write(file, manifest, arrays)
+
+
+def points_of(results: Sequence[Fields]) -> list[matlab_export.Point]:
+    return [
+        matlab_export.Point(values_of(r), r["parameters"], r["settings"], r["history"]._columns())
+        for r in results
+    ]

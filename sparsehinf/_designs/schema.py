@@ -10,7 +10,7 @@ from sparsehinf._designs.history import COLUMNS, History, Record
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.plant import Plant
 
-VERSION = 1
+VERSION = 2
 
 Fields = Mapping[str, Any]  # by name, so that Result can import this module
 Json = dict[str, Any]
@@ -20,10 +20,11 @@ RESULT_FIELDS = (
     *("K", "P", "gamma", "certified_gamma", "lower_bound", "kkt_residual"),
     *("status", "message", "time", "level", "alpha"),
 )
+_SINCE_VERSION_2 = ("worst_gamma", "fragile", "lower_bound_case")
 
 
-def values_of(result: Fields) -> Fields:
-    return {name: result[name] for name in RESULT_FIELDS}
+def values_of(result: Fields, version: int = VERSION) -> Fields:
+    return {name: result[name] for name in RESULT_FIELDS + _SINCE_VERSION_2 * (version > 1)}
 
 
 def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[str, Array]]:
@@ -42,14 +43,20 @@ def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[st
         return plain
 
     plants: list[Plant] = []
+
+    def stored(plant: Plant) -> int:
+        if not any(_same(known, plant) for known in plants):
+            plants.append(plant)
+        return next(i for i, known in enumerate(plants) if _same(known, plant))
+
     entries = []
     for i, result in enumerate(results):
-        if not plants or not _same(plants[-1], result["plant"]):
-            plants.append(result["plant"])
         entries.append(
             {
-                "plant": len(plants) - 1,
+                "plant": stored(result["plant"]),
+                "other_plants": [stored(plant) for plant in result["other_plants"]],
                 "values": packed(values_of(result), f"results/{i}"),
+                "parameters": packed(result["parameters"], f"results/{i}/parameters"),
                 "settings": packed(result["settings"], f"results/{i}/settings"),
                 "history": packed(_columns(result), f"results/{i}/history"),
             }
@@ -70,9 +77,19 @@ def decode(manifest: Json, read: Reader) -> Iterator[Fields]:
 
     plants = [Plant._build(unpacked(plant)) for plant in manifest["plants"]]
     for entry in manifest["results"]:
-        plant, values = plants[entry["plant"]], unpacked(entry["values"])
-        settings, history = unpacked(entry["settings"]), _history(unpacked(entry["history"]), plant)
-        yield {"plant": plant, "settings": settings, "history": history, **values_of(values)}
+        plant, version = plants[entry["plant"]], manifest["version"]
+        columns = unpacked(entry["history"])
+        if version == 1:
+            entry = entry | {"other_plants": [], "parameters": {}}
+            columns["order"] = np.zeros(len(columns["K"]), int)
+        yield {
+            "plant": plant,
+            "other_plants": [plants[index] for index in entry["other_plants"]],
+            "parameters": unpacked(entry["parameters"]),
+            "settings": unpacked(entry["settings"]),
+            "history": _history(columns, plant),
+            **values_of(unpacked(entry["values"]), version),
+        }
 
 
 def _same(first: Plant, second: Plant) -> bool:
@@ -90,14 +107,23 @@ def _unpack(value: Any, read: Reader) -> Any:
 
 
 def _columns(result: Fields) -> Fields:
-    history = result["history"]
-    gains = np.array([record.K for record in history]).reshape(len(history), *result["K"].shape)
-    return history._columns() | {"phase": history.phase.tolist(), "K": gains}
+    """The records' controllers may differ in order, so they are padded to the highest."""
+    history, (m, p) = result["history"], result["plant"]._system.gain_shape
+    orders = np.array([len(record.K) - m for record in history], int)
+    highest = orders.max(initial=0)
+    gains = np.zeros((len(history), m + highest, p + highest))
+    for padded, record, order in zip(gains, history, orders, strict=True):
+        padded[: m + order, : p + order] = record.K
+    return history._columns() | {"phase": history.phase.tolist(), "K": gains, "order": orders}
 
 
 def _history(columns: Json, plant: Plant) -> History:
-    if columns["K"].shape[1:] != plant._system.gain_shape:
+    (m, p), gains, orders = plant._system.gain_shape, columns["K"], columns["order"]
+    highest = orders.max(initial=0)
+    if gains.shape[1:] != (m + highest, p + highest) or (orders < 0).any():
         raise ValueError("the gains in the history do not fit the plant")
-    names = [*COLUMNS, "K"]
-    rows = zip(*(columns[name] for name in names), strict=True)
-    return History(Record(**dict(zip(names, row, strict=True))) for row in rows)
+    rows = zip(gains, orders, *(columns[name] for name in COLUMNS), strict=True)
+    return History(
+        Record(K=K[: m + order, : p + order], **dict(zip(COLUMNS, row, strict=True)))
+        for K, order, *row in rows
+    )

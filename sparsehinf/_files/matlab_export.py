@@ -7,7 +7,7 @@ import sys
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -26,25 +26,38 @@ from sparsehinf._problem.reading.matlab_reader import (
 )
 
 Named = Mapping[str, Any]
-Point = tuple[Named, Named, Named]  # a result's values, its settings and its history's columns
 
 _ARCHIVE = "sparsehinf_archive"
 _README = (
-    "dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyd d. The feedback is u = +K y, as in "
-    "lft and hinfsyn; lqr uses u = -K x. gamma is the H-infinity norm from d to z. Ts is 0 in "
-    f"continuous time and -1 for an unspecified period. {_ARCHIVE} is for sparsehinf.load."
+    "dx = A x + B u + G d, z = C x + D u + H d, y = Cy x + Dyu u + Dyd d. The feedback is "
+    "u = +K y, as in lft and hinfsyn; lqr uses u = -K x. The controller is ss(Ak, Bk, Ck, Dk, Ts), "
+    "and K is [Dk Ck; Bk Ak]. gamma is the H-infinity norm from d to z, in the worst case. Ts is 0 "
+    f"in continuous time and -1 for an unspecified period. {_ARCHIVE} is for sparsehinf.load."
 )
 _WIDE_TYPES = {16: 17, 32: 18}  # the types of element for UTF-16 and UTF-32
 _ROLES = ("state", "control", "measurement", "disturbance", "performance")
+
+
+class Point(NamedTuple):
+    """One result. Its history is given by column."""
+
+    values: Named
+    parameters: Named
+    settings: Named
+    history: Named
 
 
 def is_matlab(path: Path) -> bool:
     return path.suffix.lower() == ".mat"
 
 
-def write(file: BinaryIO, plant: Plant, points: Sequence[Point], sweep: Named, copy: bytes) -> None:
-    results = [_result(*point) for point in points]
-    variables = _plant(plant) | (_sweep(results, sweep) if sweep else results[0])
+def write(
+    file: BinaryIO, plants: Sequence[Plant], points: Sequence[Point], sweep: Named, copy: bytes
+) -> None:
+    results = [_result(point, plants[0]) for point in points]
+    variables = _plant(plants[0]) | (_sweep(results, sweep) if sweep else results[0])
+    others = np.array([_plant(plant) for plant in plants[1:]], object)
+    variables |= {"other_plants": others if len(others) else _value(None), "readme": _README}
     variables[_ARCHIVE] = np.frombuffer(copy, np.uint8)
     scipy.io.savemat(plain := io.BytesIO(), variables, long_field_names=True, oned_as="column")
     data = plain.getbuffer()
@@ -87,11 +100,18 @@ def read(path: Path) -> tuple[Named, BinaryIO]:
     return found, io.BytesIO(archive.astype(np.uint8).tobytes())
 
 
-def refuse_edits(path: Path, found: Named, plant: Plant, gains: Sequence[Array]) -> None:
+def refuse_edits(path: Path, found: Named, plant: Plant, points: Sequence[Point]) -> None:
     """Someone may have tuned K in MATLAB and saved the workspace, stale archive and all."""
-    exported = _plant(plant) | {"K": np.dstack(gains)}
-    for name in (*LETTERS, "Ts", "K"):
-        value, original = found.get(name, ""), np.squeeze(exported[name])
+    exported = _plant(plant) | {"K": _stacked([point.values["K"] for point in points])}
+    exported |= _controller(points[0].values["K"], plant)
+    exported |= {f"parameters.{name}": value for name, value in points[0].parameters.items()}
+    del exported["labels"], exported["name"]
+    # Version 1 lacks Dyu and the controller's matrices, and a trade-off keeps those in `results`.
+    required = {*LETTERS, "Ts", "K"} - (set() if plant.Dyu.any() else {"Dyu"})
+    for name, original in exported.items():
+        if name not in required and not (name in found and np.size(original)):
+            continue
+        value, original = found.get(name, ""), np.squeeze(original)
         if isinstance(value, str) or not np.array_equal(value.squeeze(), original):
             raise ValueError(
                 f"{path}: {name} was changed after the export, so the saved result no longer "
@@ -102,21 +122,33 @@ def refuse_edits(path: Path, found: Named, plant: Plant, gains: Sequence[Array])
 def _sweep(points: Sequence[Named], vectors: Named) -> dict[str, Any]:
     fields = [(name, object) for name in points[0]]
     results = np.array([tuple(point.values()) for point in points], dtype=fields)
-    gains = np.dstack([point["K"] for point in points])
+    gains = _stacked([point["K"] for point in points])
     return _converted(vectors) | {"K": gains, "results": results}
+
+
+def _stacked(gains: Sequence[Array]) -> Array:
+    """Pad controllers of lower order with zeros."""
+    rows = max(map(len, gains))
+    return np.dstack([np.pad(K, (0, rows - len(K))) for K in gains])
 
 
 def _plant(plant: Plant) -> dict[str, Any]:
     return {letter: getattr(plant, letter) for letter in LETTERS} | {
         "Ts": -1.0 if plant.dt is True else float(plant.dt or 0),
         "labels": {role: np.array(getattr(plant, f"{role}_labels"), object) for role in _ROLES},
-        "readme": _README,
+        "name": plant.name,
     }
 
 
-def _result(values: Named, settings: Named, history: Named) -> dict[str, Any]:
-    structs = {"settings": _converted(settings) or _value(None), "history": _converted(history)}
-    return _converted(values) | structs
+def _controller(K: Array, plant: Plant) -> dict[str, Array]:
+    m, p = plant._system.gain_shape
+    return {"Ak": K[m:, p:], "Bk": K[m:, :p], "Ck": K[:m, p:], "Dk": K[:m, :p]}
+
+
+def _result(point: Point, plant: Plant) -> dict[str, Any]:
+    values, *structs = (_converted(part) or _value(None) for part in point)
+    named = dict(zip(Point._fields[1:], structs, strict=True))
+    return values | _controller(values["K"], plant) | named
 
 
 def _converted(values: Named) -> dict[str, Any]:

@@ -1,8 +1,9 @@
-"""The command line: read a plant, design a controller, print it and save it."""
+"""The command line: read plants, design a controller, print it and save it."""
 
 import argparse
 import io
 import os
+import re
 import sys
 import tempfile
 import warnings
@@ -13,13 +14,14 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-from sparsehinf import examples
+from sparsehinf import controllers, examples
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files.masks import mask_names, read_pattern
+from sparsehinf._problem.controllers.kinds import Controller
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.reading.contents import read_contents
 from sparsehinf._problem.reading.plants import plant_arguments
@@ -28,6 +30,8 @@ from sparsehinf._version import __version__
 EXAMPLE_GAMMA = 5.0
 EXAMPLE_FOLDER = Path("sparsehinf-output")
 PLOTS = ("pattern", "history", "sigma")
+# With any of these, or several plants, a command that states no goal minimises the norm.
+_SHAPING = ("controller", "order", "tau", "gain_tolerance", "failures", "delay")
 
 _DESCRIPTION = f"""\
 Design a sparse or structured H-infinity controller u = +K y.
@@ -39,6 +43,8 @@ examples:
   python -m sparsehinf plant.mat --gamma 1.5 --out design.mat
   python -m sparsehinf plant.mat --lam 0.1 --var A=Af --var B=Bf --var dt=0.01
   python -m sparsehinf plant.npz --pattern mask.csv --plots figures
+  python -m sparsehinf plant.mat --controller pid --tau 0.1 --delay 0.05
+  python -m sparsehinf light.mat heavy.mat --gamma 2 3 --failures sensors
 
 exit codes:
   0    a verified controller was found
@@ -99,7 +105,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("file", nargs="?", type=_path, metavar="FILE", help=".mat, .npz or .json")
+    parser.add_argument(
+        "files",
+        nargs="*",
+        type=_path,
+        metavar="FILE",
+        help="a plant in .mat, .npz or .json; one controller serves all that are given",
+    )
     parser.add_argument(
         "--var",
         action="append",
@@ -113,7 +125,12 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     design = parser.add_argument_group("design")
     goal = design.add_mutually_exclusive_group().add_argument
-    goal("--gamma", type=float, metavar="G", help="the fewest gains that keep the norm at most G")
+    goal(
+        "--gamma",
+        type=_bounds,
+        metavar="G",
+        help="the fewest gains that keep the norm at most G; or one G for each FILE",
+    )
     goal("--lam", type=float, metavar="L", help="minimise the norm plus L times the l1 norm of K")
     add = design.add_argument
     add(
@@ -127,27 +144,65 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--decay-rate", type=float, default=0.0, metavar="R", help="least decay rate of any mode")
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best design so far")
     add("--method", choices=("auto", "direct", "ilmi", "classic"), default="auto")
+    add("--seed", type=int, default=0, metavar="N", help="another seed tries other random starts")
+
+    shaping = parser.add_argument_group(
+        "controller and cases", "Without --gamma or --lam, these minimise the norm."
+    )
+    form, add = shaping.add_mutually_exclusive_group().add_argument, shaping.add_argument
+    form("--controller", choices=("gain", "pi", "pid"), help="the form of each link")
+    form("--order", type=int, metavar="N", help="a controller with N states")
+    add("--tau", type=float, metavar="SECONDS", help="a PID's derivative filter; tuned by default")
+    add("--gain-tolerance", type=float, metavar="E", help="survive gain errors of E, such as 0.05")
+    add("--failures", choices=("links", "actuators", "sensors"), help="survive the loss of any one")
+    add("--delay", type=float, metavar="SECONDS", help="the delay on each link")
 
     add = parser.add_argument_group("output").add_argument
     add("--out", type=_path, metavar="FILE", help="save the result: .npz, or .mat for MATLAB")
-    add("--plots", type=_path, metavar="DIR", help="save pattern.png, history.png and sigma.png")
+    add("--plots", type=_path, metavar="DIR", help="save the plots there, as PNG files")
 
-    options = parser.parse_args(argv)
-    if options.gamma is None and options.lam is None and options.pattern is None:
-        if options.file:
-            parser.error("say what to design: --gamma G, --lam L or --pattern FILE")
-        options.gamma = EXAMPLE_GAMMA
-    if options.file is None and options.plots is None:
+    options = parser.parse_args(_with_bounds_joined(sys.argv[1:] if argv is None else argv))
+    shaped = len(options.files) > 1 or any(getattr(options, name) is not None for name in _SHAPING)
+    if options.gamma is None and options.lam is None and options.pattern is None and not shaped:
+        if options.files:
+            parser.error(
+                "say what to design: --gamma G, --lam L, --pattern FILE, or --controller gain for "
+                "the least norm"
+            )
+        options.gamma = [EXAMPLE_GAMMA]
+    if options.gamma and len(options.gamma) not in (1, len(options.files)):
+        parser.error(f"--gamma has {len(options.gamma)} bounds: give one, or one for each FILE")
+    if options.tau is not None and options.controller != "pid":
+        parser.error("--tau is the derivative filter of a PID controller: add --controller pid")
+    if not options.files and options.plots is None:
         options.plots = EXAMPLE_FOLDER
     options.choices = dict(options.var)
     if len(options.choices) < len(options.var):
         parser.error("--var gives the same NAME twice")
     options.mask = options.choices.pop("pattern", None)
-    if options.choices and not options.file:
+    if options.choices and not options.files:
         parser.error("--var needs a FILE")
     if options.mask is not None and not (options.pattern and isinstance(options.mask, str)):
         parser.error("--var pattern=VARIABLE names a variable in the file given by --pattern")
     return options
+
+
+def _with_bounds_joined(argv: Sequence[str]) -> list[str]:
+    """Make one word of the numbers after --gamma. A list of any length would swallow a FILE."""
+    words: list[str] = []
+    for word in argv:
+        if words[-2:-1] == ["--gamma"] and re.fullmatch(r"[\d.]+([eE][+-]?\d+)?", word):
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _bounds(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers, but got {text!r}") from None
 
 
 def _path(text: str) -> Path:
@@ -168,9 +223,12 @@ def _choice(text: str) -> tuple[str, Any]:
 
 
 def _run(options: argparse.Namespace) -> Exit:
-    synthesizer = _synthesizer(_plant(options), options)
+    plants = [_plant(file, options) for file in options.files] or [examples.mass_spring()]
+    synthesizer = _synthesizer(plants, options)
     _prepare_outputs(options)
-    result = synthesizer.solve(method=options.method, time_limit=options.time_limit)
+    result = synthesizer.solve(
+        method=options.method, time_limit=options.time_limit, seed=options.seed
+    )
     try:
         print(result, flush=True)
     finally:  # a closed pipe must not cost the design
@@ -180,34 +238,44 @@ def _run(options: argparse.Namespace) -> Exit:
     return Exit.INTERRUPTED if result.status is Status.INTERRUPTED else Exit.DESIGNED
 
 
-def _plant(options: argparse.Namespace) -> Plant:
-    if options.file is None:
-        return examples.mass_spring()
-    contents = read_contents(options.file)
+def _plant(file: Path, options: argparse.Namespace) -> Plant:
+    contents = read_contents(file)
     plant = Plant.from_matrices(**plant_arguments(contents, options.choices))
     if options.pattern is None and (masks := mask_names(contents)):
-        _tell("note", f"{masks[0]} is not used. To design within it, add --pattern {options.file}")
+        _tell("note", f"{masks[0]} is not used. To design within it, add --pattern {file}")
     return plant
 
 
-def _synthesizer(plant: Plant, options: argparse.Namespace) -> Synthesizer:
-    settings = {"max_gain": options.max_gain, "decay_rate": options.decay_rate}
+def _controller(options: argparse.Namespace) -> Controller | None:
+    if options.order is not None:
+        return controllers.fixed_order(options.order)
+    if options.controller == "pid":
+        return controllers.pid(tau=options.tau)
+    return controllers.pi() if options.controller == "pi" else None
+
+
+def _synthesizer(plants: list[Plant], options: argparse.Namespace) -> Synthesizer:
+    names = ("max_gain", "decay_rate", "gain_tolerance", "failures")
+    settings = {name: getattr(options, name) for name in names}
+    settings |= {"controller": _controller(options), "delay": options.delay or 0}
     if options.pattern is not None:
-        settings["pattern"] = read_pattern(options.pattern, (plant.ncon, plant.nmeas), options.mask)
-    if options.gamma is not None:
-        return BoundedGamma(plant, options.gamma, **settings)
+        shape = plants[0].ncon, plants[0].nmeas
+        settings["pattern"] = read_pattern(options.pattern, shape, options.mask)
+    if bounds := options.gamma:
+        return BoundedGamma(plants, bounds if len(bounds) > 1 else bounds[0], **settings)
     if options.lam is not None:
-        return SparsityPromoting(plant, options.lam, **settings)
-    return Structured(plant, **settings)
+        return SparsityPromoting(plants, options.lam, **settings)
+    return Structured(plants, **settings)
 
 
-def _plot_files(folder: Path | None) -> dict[str, Path]:
-    return {plot: folder / f"{plot}.png" for plot in PLOTS} if folder else {}
+def _plot_files(options: argparse.Namespace) -> dict[str, Path]:
+    plots = (*PLOTS, "cases") if len(options.files) > 1 or options.failures else PLOTS
+    return {plot: options.plots / f"{plot}.png" for plot in plots} if options.plots else {}
 
 
 def _prepare_outputs(options: argparse.Namespace) -> None:
     """Find out before the design, not after it, that it cannot be saved."""
-    targets = list(_plot_files(options.plots).values())
+    targets = list(_plot_files(options).values())
     if options.out:
         if options.out.suffix.lower() not in (".npz", ".mat"):
             raise ValueError(f"--out {options.out} must end in .npz, or in .mat for MATLAB.")
@@ -216,7 +284,7 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
         if options.plots.exists() and not options.plots.is_dir():
             raise ValueError(f"{options.plots} is a file. Give --plots a folder.")
         options.plots.mkdir(parents=True, exist_ok=True)
-    sources = [source for source in (options.file, options.pattern) if source]
+    sources = [source for source in (*options.files, options.pattern) if source]
     for target in targets:
         if target.exists() and any(target.samefile(source) for source in sources):
             raise ValueError(f"Saving to {target} would overwrite an input. Choose another name.")
@@ -232,7 +300,7 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
 def _save(result: Result, options: argparse.Namespace) -> list[Path]:
     if options.out:
         result.save(options.out)
-    plots = _plot_files(options.plots)
+    plots = _plot_files(options)
     for plot, path in plots.items():
         figure = getattr(result, f"plot_{plot}")().figure
         try:

@@ -59,6 +59,40 @@ def test_patterns_and_matlab_export(arguments, free):
     assert K.any() and not K[~free].any()
 
 
+@pytest.fixture
+def lags(tmp_path):
+    for name, pole in {"fast": 2, "slow": 1}.items():
+        (tmp_path / f"{name}.json").write_text(json.dumps({"A": -pole, "B": 1, "Q": 1, "R": 1}))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "settings"),
+    [
+        ("--gamma 0.8 slow.json", {"gamma_bound": 0.8}),
+        ("--gamma 0.48 0.8 fast.json slow.json", {"gamma_bounds": [0.48, 0.8]}),
+        ("fast.json slow.json --gamma 0.48,0.8", {"gamma_bounds": [0.48, 0.8]}),
+        ("fast.json slow.json --seed 7", {"design": "Structured", "seed": 7}),
+        ("slow.json --controller gain", {"design": "Structured"}),
+        ("slow.json --controller pi", {"controller": "pi"}),
+        ("slow.json --controller pid --tau 0.5", {"controller": "pid", "tau": 0.5}),
+        ("slow.json --order 1", {"controller": "fixed_order", "order": 1}),
+        ("slow.json --delay 0.1 --gain-tolerance 0.05", {"delay": 0.1, "gain_tolerance": 0.05}),
+    ],
+)
+def test_controllers_and_cases_reach_the_design(lags, arguments, settings):
+    assert run(f"{arguments} --max-gain 3 --out out.npz") == 0
+    result = sh.load("out.npz")
+    assert result.verify() and len(result.cases) == arguments.count(".json")
+    for name, value in settings.items():
+        np.testing.assert_array_equal(result.settings[name], value)
+
+
+def test_failures_get_a_plot_of_the_cases(lags, tmp_path):
+    assert run("slow.json --failures sensors --plots . --out out.npz") == 0
+    assert sh.load("out.npz").gamma == pytest.approx(1)  # that of the open loop
+    assert (tmp_path / "cases.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_var_names_variables_and_gives_values(tmp_path):
     (tmp_path / "p.json").write_text(json.dumps({"Ad": 1.1, "B": 1, "Q": 1, "R": 1, "Cm": 2}))
     assert run("p.json --gamma 9 --var A=Ad --var dt=0.5 --var Cy=None --out out.npz") == 0
@@ -70,6 +104,13 @@ def test_var_names_variables_and_gives_values(tmp_path):
     ("command", "message"),
     [
         ("chain.npz", "say what to design"),
+        ("chain.npz --gamma 5 6", "one for each FILE"),
+        ("chain.npz --gamma five", "expected numbers"),
+        ("chain.npz --controller pi --tau 1", "add --controller pid"),
+        ("chain.npz --controller pi --order 1", "not allowed with"),
+        ("chain.npz --order -1", "order"),
+        ("chain.npz --delay -1", "cannot be negative"),
+        ("chain.npz --gain-tolerance 5", "pass 0.05"),
         ("chain.npz --gamma 5 --lam 1", "not allowed with"),
         ("chain.npz --gamma nan", "finite"),
         ("chain.npz --lam -1", "negative"),

@@ -48,7 +48,7 @@ class Links(tuple[Link | PidLink, ...]):
     _digits: int | Callable[[], int] = FEWEST
 
     @classmethod
-    def of(cls, loops: Loops, digits: Callable[[], int]) -> Self:
+    def _of(cls, loops: Loops, digits: Callable[[], int]) -> Self:
         """List a controller's links. ``digits`` takes work, so only printing calls it."""
         law, gains, plant = loops.law, loops.gains, loops.plants[0]
         kind: Any = PidLink if law.parameters else Link

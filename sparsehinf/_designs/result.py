@@ -274,7 +274,7 @@ class Result(Rebuilt):
 
         For a PI or PID controller it is (control, measurement, Kp, Ki, Kd), and ``gain`` is Kp.
         """
-        return Links.of(self._loops, lambda: self._digits)
+        return Links._of(self._loops, lambda: self._digits)
 
     def margins(self) -> Margins:
         """Return the disk margin at each control, as gain and phase, and the delay margin.

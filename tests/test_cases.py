@@ -213,7 +213,7 @@ def test_errors_apply_by_signal_where_links_share_states():
 def test_the_default_gives_up_a_little_gamma_for_a_sturdy_gain():
     plant = cancelling()
     nominal, sturdy = (
-        sh.Structured(plant, max_gain=50, gain_tolerance=t).solve() for t in (0, None)
+        sh.Structured(plant, max_gain=500, gain_tolerance=t).solve() for t in (0, None)
     )
     assert worst_corner(plant, nominal.K) > 1.5 * nominal.gamma == 1.5 * nominal.worst_gamma
     assert nominal.gamma < sturdy.gamma and not sturdy.fragile
@@ -240,12 +240,12 @@ def test_a_tolerance_puts_the_bound_on_the_worst_error():
 
 def test_a_fragile_gain_always_warns():
     plant = cancelling()
-    nominal = sh.Structured(plant, max_gain=50, gain_tolerance=0).solve()
+    nominal = sh.Structured(plant, max_gain=500, gain_tolerance=0).solve()
     for call in [
         lambda: sh.evaluate(plant, nominal.K),
-        lambda: sh.centralized(plant, max_gain=50),
-        lambda: sh.SparsityPromoting(plant, 1e-7, max_gain=50, refine=False).solve(),
-        lambda: sh.BoundedGamma(plant, 1.001 * nominal.gamma, max_gain=50).solve(),
+        lambda: sh.centralized(plant, max_gain=500),
+        lambda: sh.SparsityPromoting(plant, 1e-7, max_gain=500, refine=False).solve(),
+        lambda: sh.BoundedGamma(plant, 1.001 * nominal.gamma, max_gain=500).solve(),
     ]:
         with pytest.warns(sh.SynthesisWarning, match="fragile"):
             result = call()

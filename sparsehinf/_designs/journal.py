@@ -147,7 +147,7 @@ class Journal:
             iteration=len(self.records),
             phase=phase,
             gamma=gamma,
-            l1=np.abs(law.K).sum(),
+            l1=sum(np.abs(gains).sum() for gains in law.gains.values()),
             nnz=int(law.pattern.sum()),
             objective=task.asked.objective(K, level),
             step_K=float(np.linalg.norm(K - last.gain)) if last else math.nan,

@@ -50,7 +50,7 @@ class Links(tuple[Link | PidLink, ...]):
     @classmethod
     def _of(cls, loops: Loops, digits: Callable[[], int]) -> Self:
         """List a controller's links. ``digits`` takes work, so only printing calls it."""
-        law, gains, plant = loops.law, loops.gains, loops.plants[0]
+        law, gains, plant = loops.law, loops.law.gains, loops.plants[0]
         kind: Any = PidLink if law.parameters else Link
         u, y = plant.control_labels, plant.measurement_labels
         links = cls(

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._designs.workers import computing
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import Peak, peak
 from sparsehinf._numerics.system import Array, Loop, growth_rates
 from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._problem.scaling import Scaling, equilibrate
 from sparsehinf._problem.scenarios import Scenario, delay_of, scenarios
 
 
@@ -29,12 +30,6 @@ class Loops:
     @property
     def delay(self) -> Delay:
         return delay_of(self.settings, self.plants[0])
-
-    @property
-    def gains(self) -> dict[str, Array]:
-        """What was tuned: Kp, Ki and Kd where they exist, or else K."""
-        named = {name: np.asarray(v) for name, v in self.law.parameters.items() if np.ndim(v)}
-        return named or {"K": self.law.K}
 
     @property
     def bounds(self) -> Array:
@@ -72,12 +67,16 @@ class Loops:
 
     def floor(self, case: Scenario) -> float:
         """Return a lower bound on γ for controllers that lack the actuators and sensors lost."""
-        scaling = equilibrate(self.plants[case.position]._system)
-        s = scaling.system
-        if case.lost is not None:
-            u, y = ~case.lost.all(1), ~case.lost.all(0, keepdims=True).T
-            s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
-        return lower_bound(s) * scaling.gamma
+        return floor_without(equilibrate(self.plants[case.position]._system), case.lost, UNLIMITED)
+
+
+def floor_without(scaling: Scaling, lost: Array | None, budget: Budget) -> float:
+    """Return the plant's lower bound in the user's units, less whole actuators and sensors."""
+    s = scaling.system
+    if lost is not None:
+        u, y = ~lost.all(1), ~lost.all(0, keepdims=True).T
+        s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
+    return lower_bound(s, budget) * scaling.gamma
 
 
 def slowest_pole(loop: Loop) -> complex:

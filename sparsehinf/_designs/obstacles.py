@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsehinf._designs.loops import floor_without
 from sparsehinf._designs.task import Task
 from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.direct.starts import stabilising_gains
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.modes import obstruction, weakest_mode
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.controllers.pid import Pid
@@ -46,15 +46,10 @@ class Floor(NamedTuple):
 def floors(task: Task, budget: Budget) -> Iterator[tuple[Scenario, float]]:
     """Yield lower bounds in the user's units; out of time, the best proved so far."""
     for scenario in task.scenarios:
-        scaling, lost = task.plant_scalings[scenario.position], scenario.lost
-        s = scaling.system
-        if lost is not None:
-            u, y = ~lost.all(1), ~lost.all(0, keepdims=True).T
-            # A controller that is free to reroute misses only whole actuators and sensors.
-            if (u.all() and y.all()) or budget.seconds_left < 0:
-                continue
-            s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
-        yield scenario, lower_bound(s, budget) * scaling.gamma
+        # A controller that is free to reroute misses only whole actuators and sensors.
+        lost = scenario.lost
+        if lost is None or ((lost.all(0).any() or lost.all(1).any()) and budget.seconds_left > 0):
+            yield scenario, floor_without(task.plant_scalings[scenario.position], lost, budget)
 
 
 def highest_floor(task: Task, budget: Budget) -> Floor:

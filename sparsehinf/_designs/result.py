@@ -201,12 +201,12 @@ class Result(Rebuilt):
     @property
     def l1(self) -> float:
         """The sum of the sizes of the entries of K, or of Kp, Ki and Kd, without weights."""
-        return float(sum(np.abs(gains).sum() for gains in self._loops.gains.values()))
+        return float(sum(np.abs(gains).sum() for gains in self._loops.law.gains.values()))
 
     @property
     def largest_gain(self) -> float:
         """The size of the largest entry of K, or of Kp, Ki and Kd."""
-        return float(max(np.abs(gains).max() for gains in self._loops.gains.values()))
+        return float(max(np.abs(gains).max() for gains in self._loops.law.gains.values()))
 
     @property
     def kept_groups(self) -> tuple[int, ...] | None:

@@ -268,7 +268,7 @@ class Synthesizer(ABC):
         design._controller = simpler
         design._conditions = self._conditions | {"gain_tolerance": tolerance}
         options = replace(journal.options, time_limit=seconds, callback=None, progress=False)
-        if simpler.kind == "pi":  # only a start, from which the derivative often leads far
+        if self._controller.order is None:  # only a start, from which a further term leads far
             options = replace(options, restarts=0)
         if isinstance(options.method, Method):
             options = replace(options, method="direct")

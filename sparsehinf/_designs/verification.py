@@ -109,7 +109,7 @@ def _at_most(name: str, small: float, large: float, where: str = "") -> Check:
 
 def gain_checks(loops: Loops) -> Iterator[Check]:
     """Check what the user asked of the gains themselves."""
-    law, gains = loops.law, np.array(list(loops.gains.values()))
+    law, gains = loops.law, np.array(list(loops.law.gains.values()))
 
     def asked(name: str, default: Any = None) -> Any:
         value = default if loops.settings.get(name) is None else loops.settings[name]

@@ -13,7 +13,7 @@ from sparsehinf._numerics import lattice
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array, Loop, System, growth_rates
 
-_STARTS, _ITERATIONS = 2, 10
+_STARTS, _ITERATIONS, _RANDOM = 2, 10, 4
 # Once errors move a pole by this share of its margin, the first order no longer holds.
 _SENSITIVE = 0.1
 
@@ -39,8 +39,12 @@ def nominated(
         outward, along = shifts[:, pole].real, shifts[:, pole].imag
         hope = gamma * (1 + 2 * np.abs(outward).sum() / margins[pole])
         # A pair of poles may split, whichever way it is pushed.
-        others = [-outward, along, -along] if moved[pole] > 0.5 else []
-        found += [(hope, outward), *((min(hope, 2 * gamma), signs) for signs in others)]
+        others = [along, -along, -outward] if moved[pole] > 2 * _SENSITIVE else []
+        doubt = gamma * (1 + min(2 * moved[pole], 1))
+        found += [(hope, outward), *((doubt, signs) for signs in others)]
+    if moved.max() > 2 * _SENSITIVE:
+        doubt = gamma * (1 + min(moved.max(), 0.9))
+        found += [(doubt, signs) for signs in rng.normal(size=(_RANDOM, effects.shape[0]))]
 
     stable = poles - 2 * np.maximum(poles.real, 0) * (not loop.discrete)
     grid = lattice.weighted(lattice.log_poles(stable, loop.discrete), 1.0, None, np.zeros(0))[0]

@@ -137,7 +137,7 @@ class Responses:
         """Return [W V] above the Gram matrix of [U T], for each point."""
         A, w = self._A, np.maximum(np.exp(points), self._lowest)
         finite = np.isfinite(w) | self._discrete
-        s = np.exp(2j * np.arctan(w)) if self._discrete else 1j * np.where(finite, w, 0)
+        s = np.exp(2j * np.arctan(w)) if self._discrete else 1j * np.where(finite, w, 1)
         x = np.linalg.solve(s[:, None, None] * np.eye(len(A)) - A, self._inputs[None])
         P = (self._outputs @ x.view(float)).view(complex) * finite[:, None, None] + self._direct
         y, z = np.split(P, [len(self._K0.T)], axis=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -37,7 +38,9 @@ class GainError:
         for known, found in self._latest:
             if is_same_gain(K, known):
                 return found
-        found = self._searched(list(cases), K, budget)
+        # Plants with bounds of their own each have a worst corner.
+        by_bound = groupby(sorted(cases, key=lambda case: case.weight), lambda case: case.weight)
+        found = [corner for _, some in by_bound for corner in self._searched(list(some), K, budget)]
         self._latest[:] = [(K.copy(), found)]
         return found
 

@@ -87,12 +87,12 @@ class Moves:
         saliency = _Removal(model).saliency(values := x.theta[model.free])
         order = np.argsort(np.sqrt(shares / self._costs * saliency) * self._noise(noise))
         trials: list[tuple[float, int, Sample]] = []
-        # A small plant can afford to stabilise afresh after one loss.
-        rescues = int(tries > 1 and self.sampler.is_cheap)
+        # A small plant can afford to stabilise afresh after a loss.
+        rescues = (tries - 1) * self.sampler.is_cheap
         for link in order[self._structure.kept(x.theta)[order]][:tries]:
             y = self._sampled(x, model, _Removal(model).remove(values, link))
             if y is None and rescues and not trials:
-                y, rescues = self._stabilised(x, link), 0
+                y, rescues = self._stabilised(x, link), rescues - 1
             if y:
                 rise = math.log(y.peak / x.peak) + 1e-3 * (self.merit(y) - self.merit(x))
                 trials.append((rise / self._costs[link], link, y))

@@ -31,8 +31,8 @@ class Controller:
 
     def simpler(self) -> "Controller | None":
         """Return the form next below, whose controllers are all of this form too."""
-        if self.kind == "pid":
-            return Controller("pi", self.tied)
+        if self.kind in ("pi", "pid"):
+            return Controller("gain" if self.kind == "pi" else "pi", self.tied)
         if self.order == 1:
             return Controller()
         return (

@@ -70,11 +70,17 @@ class Law:
         K, (m, p) = self.K, self.shape
         return Loop(K[m:, p:], K[m:, :p], K[:m, p:], K[:m, :p], bool(self.period))
 
+    @property
+    def gains(self) -> dict[str, Array]:
+        """What is tuned: Kp, Ki and Kd where they exist, or else K."""
+        named = {name: np.asarray(v) for name, v in self.parameters.items() if np.ndim(v)}
+        return named or {"K": self.K}
+
     @cached_property
     def pattern(self) -> Array:
         """True where a measurement reaches a control."""
         if self.parameters:
-            return sum(np.abs(gains) for gains in self.parameters.values() if np.ndim(gains)) != 0
+            return np.abs(list(self.gains.values())).sum(0) != 0
         A, B, C, D = (M != 0 for M in self.loop[:4])
         return D | C @ _closure(A) @ B
 

@@ -16,12 +16,14 @@ from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
 from sparsehinf._methods.ilmi.inequalities import printed_step, tangent_step
 from sparsehinf._methods.ilmi.kkt import kkt_residual
+from sparsehinf._methods.ilmi.lyapunov import closed
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Solution, Variable
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import gain_at
 from sparsehinf._numerics.certificate import bounded_real_matrix
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
+from sparsehinf._problem.case import Case
 
 
 def bounded(system, bound, **changes):
@@ -71,19 +73,22 @@ def schur_complement(M, keep):
     return M[np.ix_(keep, keep)] - side.T @ np.linalg.solve(M[np.ix_(drop, drop)], side)
 
 
-@pytest.mark.parametrize("kind", ["printed", "continuous", "discrete"])
+@pytest.mark.parametrize("kind", ["printed", "continuous", "discrete", "direct term"])
 @pytest.mark.parametrize("seed", range(3))
 def test_steps_are_inner_and_tight_to_first_order(kind, seed):
     rng = np.random.default_rng(seed)
     system = random_plant(rng, kind == "discrete")
     n, (m, p), nd = system.nstates, system.gain_shape, system.G.shape[1]
+    if kind == "direct term":
+        system = replace(system, Dyu=0.2 * rng.normal(size=(p, m)))
     K, P = rng.normal(size=(m, p)), np.diag(rng.uniform(1, 2, n))
     dK, dP = Variable(np.ones((m, p), bool)), Variable.symmetric_matrix(n)
     keep, factors = np.r_[:n, 2 * n : 2 * n + nd], np.ones(n + nd)
     if kind == "printed":
         inequality = printed_step(system, K, P, 1.0, dK, dP)
     else:
-        tangent = tangent_step(system, K, P, np.eye(m) + 0.2 * rng.normal(size=(m, m)), dK, dP)
+        S = np.eye(m) + 0.2 * rng.normal(size=(m, m))
+        tangent = tangent_step(closed(Case(system), K), P, S, dK, dP)
         inequality, factors[:n] = tangent.inequality, tangent.v.diagonal()
         keep = keep if system.discrete else np.arange(n + nd)
     towards_K, half = rng.normal(size=(m, p)), rng.normal(size=(n, n))
@@ -211,7 +216,7 @@ def test_classic_with_noisy_measurements_agrees_with_ilmi():
 @pytest.mark.parametrize("problem", [pose(scalar_plant(0.5, True)), pose(scalar_plant(), decay=1)])
 def test_classic_refuses_what_the_paper_does_not_cover(problem):
     with pytest.raises(ValueError, match='method="ilmi"'):
-        refuse_uncovered(problem)
+        refuse_uncovered(problem, {})
 
 
 @pytest.mark.parametrize("kind", [Ilmi, Classic])

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array, growth_rate
+from sparsehinf._numerics.system import Array, Loop, growth_rate
 from sparsehinf._problem.problem import Problem
 
 _MAX_STEPS = 1000
@@ -55,6 +55,12 @@ class Method(ABC):
     - ``decay``, the least decay rate of the poles; in discrete time, the rate per sample.
     - ``norm(K)``, the closed loop's γ, and ``objective(K, gamma)``.
 
+    With a dynamic controller or a delay, ``system`` is the plant with their states added, and K
+    is a static gain on it. For ``fixed_order`` that is [[Dk, Ck], [Bk, Ak]]. A request that these
+    attributes cannot describe raises `ValueError` before any work: several plants, failures, a
+    gain tolerance, tied or fixed gains, unequal limits, a tuned ``tau``, or a direct term from
+    u to y.
+
     A long step should heed ``budget.seconds_left``, or call ``budget.check()``, which ends the
     run once its time is up.
 
@@ -94,7 +100,8 @@ class Method(ABC):
         By default it has a P for the bound on γ or, where γ is minimised, for a level just
         above the norm. P is None only if floating point allows none.
         """
-        return Iterate(K, *first_storage(problem, K, problem.norm(K, budget), budget))
+        loop, gamma = problem.system.close(K), problem.norm(K, budget)
+        return Iterate(K, *first_storage(problem, loop, gamma, budget))
 
     @abstractmethod
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
@@ -122,10 +129,9 @@ def decays(problem: Problem, K: Array) -> bool:
 
 
 def first_storage(
-    problem: Problem, K: Array, gamma: float, budget: Budget
+    problem: Problem, loop: Loop, gamma: float, budget: Budget
 ) -> tuple[Array | None, float]:
-    """Return a P for the first gain and the level that it proves: the bound, or just above γ."""
-    loop = problem.system.close(K)
+    """Return a P for the first loop and the level that it proves: the bound, or just above γ."""
     level = gamma * 1.01 if problem.gamma_is_free else problem.gamma_bound
     P = storage(loop, level, budget)
     return certify(loop, gamma, budget) if P is None else (P, level)

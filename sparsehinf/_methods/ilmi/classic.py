@@ -12,7 +12,7 @@ from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.inequalities import at_least, at_level, centralised, printed_step
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
-from sparsehinf._methods.ilmi.steps import gain_change, take_step
+from sparsehinf._methods.ilmi.steps import as_gain, gain_change, take_step
 from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._problem.problem import Problem
@@ -107,7 +107,8 @@ class Classic(Method):
         K, P, level = centre.K, centre.P, centre.level
         if P is None:
             raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
-        dK = gain_change(problem, K, problem.pattern, 1.0, 1.0)
+        change = gain_change(problem, K, np.ones(len(problem.structure), bool), 1.0, 1.0)
+        dK = as_gain(change, problem.structure)
         dP = Variable.symmetric_matrix(len(P), 1.0)
         inequality = printed_step(problem.system, K, P, level, dK, dP)
         scale = problem.objective(K, level) or 1.0
@@ -117,13 +118,13 @@ class Classic(Method):
             lemma = inequality if problem.gamma_is_free else at_level(inequality, ceiling)
             program = Program([lemma, at_least(0.0, dP, P)], problem.gamma_weight, ceiling)
             trial = take_step(
-                problem, program, K, dK, self.solver, budget,
+                problem, program, K, change, self.solver, budget,
                 accuracy=_ACCURACY, scale=scale, to_beat=to_beat,
             )  # fmt: skip
             if trial is None:
                 break
             if trial.objective < math.inf:
-                change = trial.solution.level if program.has_level else ceiling
-                reached = Iterate(trial.K, P + trial.solution.values[dP], level + change)
+                rise = trial.solution.level if program.has_level else ceiling
+                reached = Iterate(trial.K, P + trial.solution.values[dP], level + rise)
                 return reached, trial.objective
         raise NumericalTrouble("the step's SDP gave no gain that meets the constraints")

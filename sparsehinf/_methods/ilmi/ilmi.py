@@ -2,58 +2,52 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
+from sparsehinf._methods.ilmi.anchor import Anchor, parks_alike
 from sparsehinf._methods.ilmi.inequalities import at_level
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._methods.ilmi.lyapunov import Frame, beyond, decay_matrix, undamped
+from sparsehinf._methods.ilmi.lyapunov import Frame, closed, decay_matrix, undamped
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
-from sparsehinf._methods.ilmi.steps import Trial, gain_change, take_step
+from sparsehinf._methods.ilmi.steps import Trial, as_gain, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
-from sparsehinf._methods.method import Iterate, Method, decays, first_storage
+from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
 # A step is solved to this share of the last step's progress, within the two limits.
 _INEXACTNESS, _COARSEST, _FINEST = 1e-2, 1e-4, 1e-8
 _MAX_ATTEMPTS = 8
-# A zero group stays out of the step while its pull is below this.
+# A zero link stays out of the step while its pull is below this.
 _PROMISING = 0.8
 _MOMENTUM = 0.9
+# The working set holds at most so many cases, and corners only among its highest few.
+_MOST_CASES, _MOST_CORNERS = 24, 9
 
 
 def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
-    """Estimate the bytes that one step takes at its peak."""
-    system = problem.system
-    n, (m, _), (nz, nd) = system.nstates, system.gain_shape, system.H.shape
+    """Estimate the bytes that one step takes at its peak, with the largest working set."""
+    systems = sorted((case.system for case in problem.cases), key=lambda system: -system.nstates)
+    corners = systems[:1] * _MOST_CORNERS if problem.error else []
+    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * bool(problem.decay)
+    m, unknowns = len(problem.pattern), sum(math.comb(s.nstates + 1, 2) for s in held)
     if classic:
-        orders, matrices = [2 * n + nd + nz, n], 1
+        orders = [2 * problem.system.nstates + sum(problem.system.H.shape), problem.system.nstates]
     else:
-        matrices = 2 if problem.decay else 1
-        orders = [n * (1 + system.discrete) + nd + 2 * m] * matrices
-    return solver_memory(matrices * n * (n + 1) // 2 + int(problem.pattern.sum()), orders, solver)
-
-
-class _Anchor(NamedTuple):
-    """A point to expand around. P proves the norm ``level``; Q, if any, proves the decay."""
-
-    K: Array
-    P: Array
-    level: float
-    Q: Array | None = None
+        orders = [s.nstates * (1 + s.discrete) + s.G.shape[1] + 2 * m for s in held]
+    return solver_memory(unknowns + int(problem.pattern.sum()), orders, solver)
 
 
 @dataclass(frozen=True)
 class Ilmi(Method):
-    """The faster iteration, with a matrix weight, momentum and a working set of gains."""
+    """The faster iteration, with a matrix weight, momentum, and working sets of gains and cases."""
 
     solver: str | None = None
     tol: float = 1e-5
@@ -63,8 +57,7 @@ class Ilmi(Method):
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         state = _State(problem, self, K, budget)
-        _, P, level, _ = state.anchor or (K, None, math.nan, None)
-        return Iterate(K, P, level, state)
+        return state.iterate(state.anchor) if state.anchor else Iterate(K, state=state)
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         return iterate.state.advance(budget) or iterate
@@ -81,9 +74,14 @@ class _State:
         self._K, self._gamma, self._budget = K, problem.norm(K, budget), budget
         self._trend = Trend(self.tol, self.problem.gamma_weight * min(self._gamma, 1.0))
         self._trend.add(K, self.problem.objective(K, self._gamma))
-        self.anchor: _Anchor | None = None
+        self.anchor: Anchor | None = None
         self.finished = False
-        self._begin()
+        self._everything = np.ones(len(problem.structure), bool)
+        self._begin(problem.working_set(K, budget))
+
+    def iterate(self, anchor: Anchor) -> Iterate:
+        first = self.problem.cases[0]
+        return Iterate(anchor.K, anchor.P[first] / first.weight, anchor.level / first.weight, self)
 
     def advance(self, budget: Budget) -> Iterate | None:
         """Take a step, and return the iterate if it is a better one."""
@@ -110,120 +108,151 @@ class _State:
     def _objective(self) -> float:
         return self._trend.objectives[-1]
 
-    def _begin(self) -> None:
+    @property
+    def _working(self) -> Problem:
+        return self.problem.on(list(self.anchor.P)) if self.anchor else self.problem
+
+    def _begin(self, working: Problem) -> None:
         """Expand around the current gain with fresh Lyapunov matrices, weights and working set."""
-        self._behind: _Anchor | None = None
-        self._weights: list[Array | None] = [None, None]
-        self._promising, self._accuracy, self._streak = self.problem.pattern, _COARSEST, 0
-        P, level = first_storage(self.problem, self._K, self._gamma, self._budget)
-        if P is not None:
-            Q = self.anchor.Q if self.anchor else None
-            Q = None if Q is None else decay_matrix(self.problem, self._K, self._budget, Q)
-            self.anchor = _Anchor(self._K, P, level, Q)
+        self._behind: Anchor | None = None
+        # For each case, the weights that go with its P and with its Q.
+        self._weights: dict[tuple[Case, bool], Array] = {}
+        self._promising, self._accuracy, self._streak = self._everything, _COARSEST, 0
+        self._held = ~self._everything
+        if (anchor := Anchor.first(working, self._K, self._budget)) is not None:
+            for case, Q in self.anchor.Q.items() if self.anchor else ():
+                anchor.Q[case] = decay_matrix(case, self._K, working.decay, self._budget, Q)
+            self.anchor = anchor
 
     def _restart(self) -> bool:
         """Begin afresh if the steps have become short although the gain is not stationary."""
-        if kkt_residual(self.problem, self._K, self._budget) < math.sqrt(self.tol):
+        if kkt_residual(self._working, self._K, self._budget) < math.sqrt(self.tol):
             self._conclusive = True
             return False
         if not self._trend.restart_may_pay():
             return False
         self._trend.mark_restart()
-        self._begin()
+        self._begin(self._working)
         return True
 
     def _improve(self) -> Iterate | None:
         """Solve steps, with ever more care, until one lowers the true objective."""
-        for _ in range(_MAX_ATTEMPTS):
-            anchor = self.anchor
-            if anchor is None:
+        for _ in range(_MAX_ATTEMPTS + (self._working is not self.problem) * _MOST_CASES):
+            if (anchor := self.anchor) is None:
                 raise NumericalTrouble("floating point gives no Lyapunov matrix for the first gain")
-            centre = self._extrapolated(anchor)
+            centre = anchor
+            if self._behind is not None and self._streak > 1:
+                beta = min(_MOMENTUM, (self._streak - 1) / (self._streak + 1))
+                centre = anchor.ahead_of(self._behind, beta, self.problem.structure)
             trial, reached = None, centre
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 trial, reached = self._solve_around(centre)
             if trial is not None and trial.objective < self._objective:
-                return self._accept(trial, reached)
+                return self._accept(trial, reached, centre)
             self._streak = 0
-            if trial is not None and anchor.Q is None and not decays(self.problem, trial.K):
-                self.anchor = anchor._replace(Q=decay_matrix(self.problem, anchor.K, self._budget))
-            elif centre is anchor:
-                # If this is the step's optimum, then no progress means convergence.
-                if trial is not None and trial.objective < math.inf:
-                    self._conclusive |= trial.solution.outcome is Outcome.OPTIMAL
-                if not self._tighten():
-                    break
+            if (trial is not None and self._learn_from(trial.K, anchor)) or centre is not anchor:
+                continue
+            # If this is the step's optimum, then no progress means convergence.
+            if trial is not None and trial.objective < math.inf:
+                self._conclusive |= trial.solution.outcome is Outcome.OPTIMAL
+            if not self._tighten():
+                break
         return None
 
-    def _extrapolated(self, anchor: _Anchor) -> _Anchor:
-        """Look ahead along the last step. The approximation is inner around any point."""
-        behind = self._behind
-        if behind is None or self._streak < 2:
-            return anchor
-        beta = min(_MOMENTUM, (self._streak - 1) / (self._streak + 1))
-        K = anchor.K + beta * (anchor.K - behind.K)
-        K = np.clip(np.where(K * anchor.K > 0, K, 0.0), -self.problem.limit, self.problem.limit)
-        P = beyond(behind.P * behind.level, anchor.P * anchor.level, beta) / anchor.level
-        Q = anchor.Q if anchor.Q is None or behind.Q is None else beyond(behind.Q, anchor.Q, beta)
-        return _Anchor(K, P, anchor.level, Q)
+    def _learn_from(self, K: Array, anchor: Anchor) -> bool:
+        """Add to the step what a gain that failed shows it to lack, and tell if there was any."""
+        self.anchor = self._widened(anchor, K).with_decay(self.problem, K, self._budget)
+        if self.anchor is not anchor:
+            return True
+        if self._held.any() or parks_alike(anchor.P, anchor.K, K):
+            return False
+        # The step cannot foresee the jump when an integrator is built, so do without those.
+        structure = self.problem.structure
+        theta = structure.parameters(anchor.K)
+        for i in np.flatnonzero(theta == 0):
+            nudged = structure.gain(theta + 1e-6 * (np.arange(len(theta)) == i))
+            self._held[i] = not parks_alike(anchor.P, anchor.K, nudged)
+        return bool(self._held.any())
 
-    def _solve_around(self, centre: _Anchor) -> tuple[Trial | None, _Anchor]:
+    def _widened(self, anchor: Anchor, K: Array) -> Anchor:
+        """Take in the cases in which K does worse than in the working set, and make room."""
+        first, working = self.problem.cases[0], self.problem.on(list(anchor.P))
+        if not (more := self.problem.beyond(working, K, self._budget)):
+            return anchor
+        heights = {case: case.weight * case.peak(K, self._budget).gamma for case in anchor.P}
+        others = sorted(working.cases[1:], key=lambda case: -heights[case])
+        ranked = enumerate([*more, *others])
+        cases = [case for rank, case in ranked if rank < _MOST_CORNERS or not case.is_corner]
+        return anchor.with_cases([first, *cases][:_MOST_CASES], self._budget) or anchor
+
+    def _solve_around(self, centre: Anchor) -> tuple[Trial | None, Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""
-        problem, system, (K, P, level, Q) = self.problem, self.problem.system, centre
-        unit = problem.objective(K, level) or self._objective
-        free = self._promising | (K != 0)
-        dK = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
-        unit_norm = replace(system, C=system.C / level, D=system.D / level, H=system.H / level)
-        frames = [Frame(unit_norm, K, P / level, self._weights[0], dK, _PROXIMAL_P)]
-        inequalities = [frames[0].inequality]
-        if Q is not None:
-            frames.append(Frame(undamped(problem), K, Q, self._weights[1], dK, _PROXIMAL_P))
-            inequalities.append(at_level(frames[1].inequality, 0.0))
+        problem, structure, (K, level, Ps, Qs) = self.problem, self.problem.structure, centre
+        unit, theta = problem.objective(K, level) or self._objective, structure.parameters(K)
+        free = (self._promising & ~self._held) | (theta != 0)
+        change = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
         # A margin below the bound leaves room to set the solver's near-zeros to zero.
         ceiling = min(problem.gamma_bound * (1 - self._accuracy) / level, 10.0) ** 2 - 1
-        if not problem.gamma_is_free:
-            inequalities[0] = at_level(inequalities[0], ceiling)
+        loops = {(case, False): (closed(case, K, level), P / level) for case, P in Ps.items()}
+        loops |= {(case, True): (undamped(case, K, problem.decay), Q) for case, Q in Qs.items()}
+        frames, inequalities = {}, []
+        for (case, of_decay), (loop, P) in loops.items():
+            dK, S = as_gain(change, structure, case.multiplier), self._weights.get((case, of_decay))
+            frame = Frame(loop, case.multiplier * K, P, S, dK, _PROXIMAL_P / len(Ps))
+            frames[case, of_decay], lemma = frame, frame.inequality
+            is_fixed = of_decay or not problem.gamma_is_free
+            inequalities.append(
+                at_level(lemma, 0.0 if of_decay else ceiling) if is_fixed else lemma
+            )
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
         trial = take_step(
-            problem, program, K, dK, self.solver, self._budget,
+            problem, program, K, change, self.solver, self._budget,
             accuracy=self._accuracy, scale=1.0, to_beat=self._objective,
         )  # fmt: skip
         if trial is None:
             return None, centre
         values, multipliers = trial.solution.values, trial.solution.multipliers
-        square = max(1 + (trial.solution.level if program.has_level else ceiling), 1e-12)
-        matrices = [frame.storage(values[frame.dP]) for frame in frames]
         if trial.objective < math.inf:
-            for index, (frame, Z) in enumerate(zip(frames, multipliers, strict=True)):
-                self._weights[index] = frame.next_weight(trial.K - K, values[frame.dP], Z)
-        Q = None if Q is None else matrices[1] * (Q.trace() / matrices[1].trace())
-        growth = math.sqrt(square)
-        return trial, _Anchor(trial.K, matrices[0] * level / growth, level * growth, Q)
+            step = structure.parameters(trial.K) - theta
+            self._weights = {
+                key: frame.next_weight(step, values[frame.dP], Z)
+                for (key, frame), Z in zip(frames.items(), multipliers, strict=True)
+            }
+        growth = math.sqrt(max(1 + (trial.solution.level if program.has_level else ceiling), 1e-12))
+        reached = Anchor(trial.K, level * growth, {}, {})
+        for (case, of_decay), frame in frames.items():
+            M = frame.storage(values[frame.dP])
+            if of_decay:
+                reached.Q[case] = M * (Qs[case].trace() / M.trace())
+            else:
+                reached.P[case] = M * level / growth
+        return trial, reached
 
-    def _accept(self, trial: Trial, reached: _Anchor) -> Iterate:
-        problem = self.problem
+    def _accept(self, trial: Trial, reached: Anchor, centre: Anchor) -> Iterate:
+        structure = self.problem.structure
         progress = 1 - trial.objective / self._objective
         self._accuracy = min(max(_INEXACTNESS * progress, _FINEST), _COARSEST)
         self._trend.add(trial.K, trial.objective)
         self._K, self._gamma = trial.K, trial.gamma
-        self._behind, self.anchor = self.anchor, reached
+        self._behind, self.anchor = self.anchor, self._widened(reached, trial.K)
         self._streak += 1
+        if not parks_alike(reached.P, centre.K, trial.K):
+            self._begin(self._working)
         self._close_slack(max(progress, self.tol))
-        wanted = (trial.pull > _PROMISING) | (problem.group_sums(np.abs(trial.K)) > 0)
-        self._promising = problem.pattern & (wanted[problem.groups] | (problem.weights == 0))
-        return Iterate(trial.K, reached.P, reached.level, self)
+        present = structure.link_sums(structure.parameters(trial.K) != 0) > 0
+        wanted = (trial.pull > _PROMISING) | present
+        self._promising = wanted[structure.links] | (structure.weights == 0)
+        return self.iterate(reached)
 
     def _close_slack(self, slack: float) -> bool:
         """Take P from the Riccati equation if the level is more than ``slack`` above the norm."""
         anchor, problem = self.anchor, self.problem
         if anchor is None or not problem.gamma_weight or anchor.level <= self._gamma * (1 + slack):
             return False
-        level = self._gamma * (1 + slack / 10)
-        P = storage(problem.system.close(self._K), level, self._budget)
-        if P is not None:
-            self.anchor, self._streak = _Anchor(self._K, P, level, anchor.Q), 0
-        return P is not None
+        if (fresh := anchor.at(self._gamma * (1 + slack / 10), self._budget)) is not None:
+            self.anchor, self._streak = fresh, 0
+        return fresh is not None
 
     def _tighten(self) -> bool:
         """Prepare to repeat a step that did not help, or return False if nothing is left to try."""
@@ -231,5 +260,5 @@ class _State:
             return True
         exhausted = self._accuracy <= max(_FINEST, self.tol * _INEXACTNESS)
         self._accuracy = max(self._accuracy * _INEXACTNESS, _FINEST)
-        self._promising = self.problem.pattern
+        self._promising = self._everything
         return not exhausted

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.sdp.program import Inequality, Term, Variable
+from sparsehinf._methods.ilmi.sdp.program import Inequality, Operand, Term, Variable
 from sparsehinf._numerics.system import Array, System
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -67,7 +67,7 @@ def dilated(system: System, alpha: float, P: Variable, X: Variable, R: Variable)
 
 
 def printed_step(
-    system: System, K: Array, P: Array, gamma: float, dK: Variable, dP: Variable
+    system: System, K: Array, P: Array, gamma: float, dK: Operand, dP: Variable
 ) -> Inequality:
     """The paper's inner approximation around (K, P). The level is the change in γ.
 
@@ -93,30 +93,35 @@ def printed_step(
 
 
 class Tangent(NamedTuple):
-    """An inner approximation, and its one bilinear term Sym((``Bt`` ΔP ``v``)ᵀ ΔK ``y``)."""
+    """An inner approximation, and what its bilinear terms are made of.
+
+    They are Sym(Uᵀ ΔK ``y``), with U = ``Bt`` ΔP ``v`` + (ΔK ``Dyu``)ᵀ ``costate``.
+    """
 
     inequality: Inequality
     Bt: Array
     v: Array
     y: Array
+    Dyu: Array
+    costate: Array
 
 
-def tangent_step(
-    system: System, K: Array, P: Array, S: Array, dK: Variable, dP: Variable
-) -> Tangent:
+def tangent_step(loop: System, P: Array, S: Array, dK: Operand, dP: Variable) -> Tangent:
     """The bounded real lemma at γ² = 1 + level, with only its bilinear term bounded.
 
-    That term is at most FᵀF, F = (S BᵀΔP + S⁻ᵀ ΔK [Cy Dyd]) / √2, for any invertible S.
+    ``loop`` is closed already, and ΔK is added to its gain. The bilinear term is at most FᵀF,
+    F = (S BᵀΔP + S⁻ᵀ ΔK [Cy Dyd]) / √2, for any invertible S. The rows f that hold this bound
+    stand for the change of u, which is Sᵀf/√2, so a direct term to y is exact and linear in them.
     Lemma 1's matrix is P/γ. In discrete time the rows w stand for the change of the state
     over a sample, which keeps a fast-sampled plant well conditioned.
     """
-    A, G, C, H, discrete = system.close(K)
-    n, B = len(A), system.B
+    A, B, G, C, D, H, discrete = loop.A, loop.B, loop.G, loop.C, loop.D, loop.H, loop.discrete
+    n, Dyu = len(A), loop.direct_term
     # Outputs that no control reaches are constant, so they need no rows of their own.
-    reached = np.linalg.qr(system.D[:, system.D.any(0)])[0]
+    reached = np.linalg.qr(D[:, D.any(0)])[0]
     x, w, d, z, f = _selectors(n, n * discrete, G.shape[1], reached.shape[1], B.shape[1])
     v = x + w if discrete else x
-    y = system.Cy @ x + system.Dyd @ d
+    u, y = _ROOT_HALF * S.T @ f, loop.Cy @ x + loop.Dyd @ d
     motion, output = (A - discrete * np.eye(n)) @ x + G @ d, C @ x + H @ d
     unreached = output - reached @ (reached.T @ output)
     constant = (
@@ -124,11 +129,10 @@ def tangent_step(
         + unreached.T @ unreached
         - (d.T @ d + z.T @ z + f.T @ f)
     )
+    costate = B.T @ P @ v + D.T @ reached @ z
     terms = [
-        Term(v.T, dP, motion + _ROOT_HALF * B @ S.T @ f),
-        Term(
-            v.T @ P @ B + z.T @ reached.T @ system.D + _ROOT_HALF * f.T @ np.linalg.inv(S).T, dK, y
-        ),
+        Term(v.T, dP, motion + B @ u),
+        Term(costate.T + _ROOT_HALF * f.T @ np.linalg.inv(S).T, dK, y + Dyu @ u),
     ]
     if discrete:
         constant -= w.T @ P @ w
@@ -138,4 +142,4 @@ def tangent_step(
     factors = np.ones(len(constant))
     factors[:n] = np.maximum(speeds, 1e-14 * speeds.max()) ** -0.5
     inequality = Inequality(constant, terms, -d.sum(0)).congruent(factors)
-    return Tangent(inequality, B.T, v * factors, y * factors)
+    return Tangent(inequality, B.T, v * factors, y * factors, Dyu, costate * factors)

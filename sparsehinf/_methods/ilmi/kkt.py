@@ -3,7 +3,8 @@
 Each frequency ω and disturbance direction d give a vector ξ = (x, d, z/γ) of the closed loop's
 response. The multiplier Re ξξᴴ is positive semidefinite and makes the Lagrangian stationary in
 P, for every P. What remains is to mix such terms so that stationarity in K and γ, and
-complementarity, hold as well as they can: a nonnegative least-squares problem.
+complementarity, hold as well as they can: a nonnegative least-squares problem. Every case that
+is nearly the worst offers such terms.
 """
 
 import math
@@ -15,16 +16,20 @@ import numpy as np
 from scipy.linalg import LinAlgWarning, eig
 from scipy.optimize import nnls
 
+from sparsehinf._methods.ilmi.lyapunov import closed
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
 from sparsehinf._numerics.norm import Peak, response
 from sparsehinf._numerics.quasi_newton import Penalty
 from sparsehinf._numerics.system import Array, Loop, growth_rates
+from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
 # Terms are taken where the response is within this share of its peak.
 _NEAR = 1e-3
-_AT_LIMIT = 1 - 1e-4
+_AT_LIMIT = 1e-4
+# Cases count while they are within this share of the worst, up to this number on a small plant.
+_ACTIVE, _MOST_CASES = 1e-2, 32
 _SMALL_PLANT = 100
 _MAX_DIRECTIONS = 24
 _MAX_ROUNDS = 12
@@ -36,12 +41,13 @@ class _Sample(NamedTuple):
     """The nearly worst directions at one frequency.
 
     The mix v of them falls short of the peak by ``slack``·|v|², and has the gradient
-    Re conj(``a`` v)(``b`` v)ᵀ by K.
+    ``multiplier``∘Re conj(``a`` v)(``b`` v)ᵀ by K.
     """
 
     a: Array
     b: Array
     slack: Array
+    multiplier: Array | float
 
 
 def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> float:
@@ -52,13 +58,16 @@ def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> floa
     """
     best = math.nan
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
-        top = problem.cases[0].peak(K, budget)
-        if top.gamma == math.inf:
+        ranked = problem.ranked(K, budget)
+        if (gamma := ranked[0][0]) == math.inf:
             return math.nan
-        objective = problem.objective(K, top.gamma)
-        if not (objective > 0 and problem.pattern.any() and problem.system.nstates):
+        if not (problem.objective(K, gamma) > 0 and len(problem.structure)):
             return 0.0
-        fit = _Fit(problem, K, Peak(max(top.gamma, 1e-100), top.frequency), budget)
+        if not (n := max(system.nstates for system in problem.systems)):
+            return 0.0
+        most = _MOST_CASES if n <= _SMALL_PLANT else _MOST_CASES // 8
+        active = [case for height, case in ranked[:most] if height >= gamma * (1 - _ACTIVE)]
+        fit = _Fit(problem, K, max(gamma, 1e-100), active, budget)
         best = fit.size()
         for _ in range(_MAX_ROUNDS):
             budget.check()
@@ -83,10 +92,11 @@ def _frequencies(loop: Loop, top: Peak, budget: Budget) -> Array:
     return np.append(top.frequency, 2 * np.arctan(frequencies) if loop.discrete else frequencies)
 
 
-def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list[_Sample], Array]:
+def _survey(case: Case, K: Array, gamma: float, budget: Budget) -> tuple[list[_Sample], Array]:
     """Return the samples, and for each gain the most that a unit change does to the response."""
-    system, gamma = problem.system, top.gamma
-    A, G, C, H, discrete = loop = system.close(K)
+    system, (height, frequency) = closed(case, K), case.peak(K, budget)
+    A, G, C, H, discrete = loop = Loop(system.A, system.G, system.C, system.H, system.discrete)
+    top = Peak(max(case.weight * height, 1e-100), frequency)
     (nz, nd), (m, p) = H.shape, K.shape
     direct = np.block([[H, system.D], [system.Dyd, np.zeros((p, m))]])
     wide = Loop(A, np.hstack([G, system.B]), np.vstack([C, system.Cy]), direct, discrete)
@@ -107,8 +117,9 @@ def _survey(problem: Problem, K: Array, top: Peak, budget: Budget) -> tuple[list
         near = np.flatnonzero(squares > 0.9)[-_MAX_DIRECTIONS:]
         if len(near):
             a = Tzu.conj().T @ (Tzd @ V[:, near]) / gamma
-            samples.append(_Sample(a, Tyd @ V[:, near], np.maximum(1 - squares[near], 0) / 2))
-    return samples, np.outer(by_u, by_y)
+            slack = np.maximum(1 - squares[near], 0) / 2
+            samples.append(_Sample(a, Tyd @ V[:, near], slack, case.multiplier))
+    return samples, case.multiplier * np.outer(by_u, by_y)
 
 
 class _Fit:
@@ -118,16 +129,22 @@ class _Fit:
     complementarity. The last two are relative to the objective.
     """
 
-    def __init__(self, problem: Problem, K: Array, top: Peak, budget: Budget) -> None:
-        self.problem, self.K, self.gamma = problem, K, top.gamma
-        self.objective = objective = problem.objective(K, top.gamma)
-        self.samples, by_entry = _survey(problem, K, top, budget)
+    def __init__(
+        self, problem: Problem, K: Array, gamma: float, active: list[Case], budget: Budget
+    ) -> None:
+        self.problem, self.K, self.gamma = problem, K, gamma
+        self.objective = objective = problem.objective(K, gamma)
+        surveys = [_survey(case, K, gamma, budget) for case in active]
+        self.samples = [sample for samples, _ in surveys for sample in samples]
+        by_entry = np.max([reach for _, reach in surveys], axis=0)
         self.structure = structure = problem.structure
-        lower, upper = structure.lower, structure.upper
+        bounds = np.array([structure.lower, structure.upper])
         self.theta = theta = structure.parameters(K)
         self.penalty = Penalty(problem.penalty_weight * structure.weights, structure.links)
-        # This is +1 or −1 where θ is at its upper or lower limit.
-        self.side = 1.0 * (theta >= _AT_LIMIT * upper) - (theta <= _AT_LIMIT * lower)
+        # A bound of zero has no size of its own to be near by.
+        sizes = np.abs(np.where(bounds == 0, _AT_LIMIT * np.abs(theta).max(), bounds))
+        at_limit = np.isfinite(bounds) & (np.abs(theta - bounds) <= _AT_LIMIT * sizes)
+        self.at_lower, self.at_upper = at_limit
         influence = np.sqrt(structure.pulled_back_diagonal(by_entry**2))
         units = self.penalty.weights + problem.gamma_weight * influence
         units = np.where(units > 0, units, objective / self.gamma * influence)
@@ -135,34 +152,42 @@ class _Fit:
         self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.penalty.gradient(theta))))
         self.base = np.append(0 * theta, [-problem.gamma_weight * self.gamma / objective, 0])
         self.columns = [self._term(each, np.eye(len(each.slack))[-1]) for each in self.samples]
-        self.columns += self._decay_columns()
+        for case in problem.distinct(K) if problem.decay else ():
+            budget.check()
+            self.columns += self._decay_columns(case)
         if problem.gamma_bound < math.inf:
             slack = abs(problem.gamma_bound / self.gamma - 1)
             self.columns.append(np.append(0 * theta, [-1, slack]))
         self.total = self.base
 
     def _term(self, sample: _Sample, v: Array) -> Array:
-        gradient = self.structure.pulled_back(np.outer((sample.a @ v).conj(), sample.b @ v).real)
+        by_entry = np.outer((sample.a @ v).conj(), sample.b @ v).real
+        gradient = self.structure.pulled_back(sample.multiplier * by_entry)
         return np.append(gradient * (self.objective / self.gamma), [1, sample.slack @ abs(v) ** 2])
 
-    def _decay_columns(self) -> list[Array]:
-        system, decay = self.problem.system, self.problem.decay
+    def _decay_columns(self, case: Case) -> list[Array]:
+        system, decay = closed(case, self.K), self.problem.decay_of(case)
         if not decay:
             return []
-        poles, left, right = eig(system.close(self.K).A, left=True)
+        poles, left, right = eig(system.A, left=True)
         slacks = np.abs(growth_rates(poles, system.discrete) / decay + 1)
         columns, units = [], poles if system.discrete else np.ones(len(poles))
         for k in np.flatnonzero((slacks < 0.1) & (poles.imag >= 0)):
             w, v = left[:, k].conj(), right[:, k]
             shift = np.outer(w @ system.B, system.Cy @ v) / (w @ v * units[k])
-            gradient = self.structure.pulled_back(shift.real)
+            gradient = self.structure.pulled_back(case.multiplier * shift.real)
             columns.append(np.append(gradient * (self.objective / decay), [0, slacks[k]]))
         return [column for column in columns if np.isfinite(column).all()]
 
     def _residual(self, total: Array) -> Array:
         """Return what is left once the subgradients and the gain limits absorb what they can."""
-        force = self.penalty.steepest(self.theta, total[:-2])
-        return np.append(np.where(force * self.side < 0, 0.0, force * self.scale), total[-2:])
+        # A limit of zero takes its share first, or it would use up its link's subgradient.
+        force = np.where(self.penalty.at_zero(self.theta), self._unblocked(total[:-2]), total[:-2])
+        force = self._unblocked(self.penalty.steepest(self.theta, force))
+        return np.append(force * self.scale, total[-2:])
+
+    def _unblocked(self, force: Array) -> Array:
+        return np.where(np.where(force > 0, self.at_lower, self.at_upper), 0.0, force)
 
     def size(self) -> float:
         return float(np.linalg.norm(self._residual(self.total)))
@@ -172,7 +197,8 @@ class _Fit:
         if not self.columns:
             return
         columns, scale = np.array(self.columns), np.append(self.scale, [1, 1])
-        always = np.append(~self.penalty.at_zero(self.theta) & (self.side == 0), [True, True])
+        absorbed = self.penalty.at_zero(self.theta) | self.at_lower | self.at_upper
+        always = np.append(~absorbed, [True, True])
         for _ in range(3):
             residual = self._residual(self.total)
             rows = np.flatnonzero(always | (residual != 0))
@@ -192,7 +218,7 @@ class _Fit:
         offers = []
         for sample in self.samples:
             if len(sample.slack) > 1:
-                M = sample.a.conj().T @ E @ sample.b
+                M = sample.a.conj().T @ (sample.multiplier * E) @ sample.b
                 M = (M + M.conj().T) / 2 + np.diag(residual[-1] * sample.slack)
                 rates, V = np.linalg.eigh(M)
                 rates += residual[-2]

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sparsehinf._methods.ilmi.inequalities import tangent_step
-from sparsehinf._methods.ilmi.sdp.program import Variable
+from sparsehinf._methods.ilmi.sdp.program import Spread, Variable
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array, Loop, System, growth_rate
-from sparsehinf._problem.problem import Problem
+from sparsehinf._problem.case import Case
 
 # Both sides of the weight's balance get this share of their mean, which limits its change.
 _DAMPING = 0.01
@@ -19,19 +19,19 @@ _LEAST_SHARE = 1e-4
 
 
 class Frame:
-    """The step's inequality around (K, P), posed in the states in which P is the identity.
+    """The step's inequality for a `closed` loop, posed in the states in which P is the identity.
 
     The proximal term on ΔP is then relative in every direction, whatever the plant's units.
     """
 
     def __init__(
-        self, system: System, K: Array, P: Array, S: Array | None, dK: Variable, proximal: float
+        self, system: System, K: Array, P: Array, S: Array | None, dK: Spread, proximal: float
     ) -> None:
         n = len(P)
         root = np.linalg.cholesky(P).T
         inverse = np.linalg.inv(root)
         # Of all such states, these set the slow motions apart from the fast ones.
-        turn = np.linalg.svd(root @ (system.close(K).A - system.discrete * np.eye(n)) @ inverse)[2]
+        turn = np.linalg.svd(root @ (system.A - system.discrete * np.eye(n)) @ inverse)[2]
         self._into, back = turn @ root, inverse @ turn.T
         moved = replace(
             system,
@@ -43,7 +43,7 @@ class Frame:
         )
         self.S = _first_weight(moved, K) if S is None else S
         self.dP = Variable.symmetric_matrix(n, proximal / n)
-        self._tangent = tangent_step(moved, K, np.eye(n), self.S, dK, self.dP)
+        self._dK, self._tangent = dK, tangent_step(moved, np.eye(n), self.S, dK, self.dP)
         self.inequality = self._tangent.inequality
 
     def storage(self, dP: Array) -> Array:
@@ -52,14 +52,15 @@ class Frame:
         root = np.sqrt(np.maximum(1 + values, _LEAST_SHARE))[:, None] * vectors.T @ self._into
         return root.T @ root
 
-    def next_weight(self, dK: Array, dP: Array, Z: Array) -> Array:
-        """Move S halfway to the weight under which this step would have lost least.
+    def next_weight(self, change: Array, dP: Array, Z: Array) -> Array:
+        """Move S halfway to the weight under which this ``change`` of θ would have lost least.
 
-        The bound overstates the bilinear term by ½EᵀE, E = S BᵀΔP − S⁻ᵀΔK. Priced by the
+        The bound overstates the bilinear term by ½EᵀE, E = S U − S⁻ᵀΔK y. Priced by the
         multiplier Z, that is least when SᵀS is a geometric mean of two matrices.
         """
-        _, Bt, v, y = self._tangent
-        X, Y = self.S @ Bt @ dP @ v, np.linalg.solve(self.S.T, dK @ y)
+        (_, Bt, v, y, Dyu, costate), dK = self._tangent, self._dK.matrix(change)
+        X = self.S @ (Bt @ dP @ v + (dK @ Dyu).T @ costate)
+        Y = np.linalg.solve(self.S.T, dK @ y)
         by_P, by_K = X @ Z @ X.T, Y @ Z @ Y.T
         floor = _DAMPING * (by_P.trace() + by_K.trace()) / len(X)
         if not floor > 0:
@@ -84,23 +85,31 @@ def _first_weight(system: System, K: Array) -> Array:
     return np.eye(len(K)) * (np.sqrt(by_K / by_P) if by_K and by_P else 1.0)
 
 
-def undamped(problem: Problem) -> System:
-    """Return a plant with no d and no z that is stable when the problem's decays fast enough."""
-    system = problem.system.shifted(problem.decay * (1 + 1e-6))
+def closed(case: Case, K: Array, level: float = 1.0) -> System:
+    """Return the loop under K as a plant for a change of gain, with z counted in ``level``s."""
+    (A, G, C, H, _), s, unit = case.close(K), case.channels(K), level / case.weight
+    return System(A, s.B, G, C / unit, s.D / unit, H / unit, s.Cy, s.Dyd, s.discrete, s.Dyu)
+
+
+def undamped(case: Case, K: Array, decay: float) -> System:
+    """Return a `closed` loop with no d and no z that is stable when the case decays fast enough."""
+    system = closed(case, K).shifted(decay * (1 + 1e-6))
     G, C, D, H, Dyd = system.G[:, :0], system.C[:0], system.D[:0], np.eye(0), system.Dyd[:, :0]
     return replace(system, G=G, C=C, D=D, H=H, Dyd=Dyd)
 
 
-def decay_matrix(problem: Problem, K: Array, budget: Budget, current: Array | None = None) -> Array:
+def decay_matrix(
+    case: Case, K: Array, decay: float, budget: Budget, current: Array | None = None
+) -> Array:
     """Return a well-conditioned Lyapunov matrix for the decay rate, to replace ``current``.
 
     Near the edge a Lyapunov equation weights the slowest mode so heavily that steps all but
     stop. The eigenvectors weight all modes alike, but fail where poles coincide.
     """
-    A, discrete = undamped(problem).close(K).A, problem.system.discrete
+    A, discrete = undamped(case, K, decay).A, case.system.discrete
     left = np.linalg.eig(A.T)[1]
     candidates = [(left @ left.conj().T).real]
-    excess = max(growth_rate(A, discrete) + 1e-3 * problem.decay, 0.0)
+    excess = max(growth_rate(A, discrete) + 1e-3 * decay, 0.0)
     identity = np.eye(len(A))
     A = A * math.exp(-excess) if discrete else A - excess * identity
     unforced = np.zeros((len(A), 1))

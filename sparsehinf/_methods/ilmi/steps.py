@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.sdp.program import Penalty, Program, Solution, Variable
+from sparsehinf._methods.ilmi.sdp.program import Penalty, Program, Solution, Spread, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._methods.method import judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.problem import Problem
+from sparsehinf._problem.structure import Structure
 
 # New near-zero entries are kept only for progress of this many times the solver's accuracy.
 _WORTH_DUST = 100.0
@@ -18,7 +19,7 @@ _WORTH_DUST = 100.0
 class Trial(NamedTuple):
     """A step's gain with its true norm. The objective is inf unless all constraints hold.
 
-    ``pull`` is each group's Lagrangian gradient over its weight: a zero group with a pull
+    ``pull`` is each link's Lagrangian gradient over its weight: a zero link with a pull
     above 1 would pay its way.
     """
 
@@ -30,18 +31,27 @@ class Trial(NamedTuple):
 
 
 def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: float) -> Variable:
-    """Return the variable ΔK, with the penalty counted in multiples of ``unit``."""
-    weights = problem.penalty_weight / unit * problem.weights
-    penalty = Penalty(weights, K, problem.groups) if problem.penalty_weight else None
-    lower, upper = -problem.limit - K, problem.limit - K
+    """Return the variable Δθ, with the penalty counted in multiples of ``unit``."""
+    structure = problem.structure
+    theta, weights = structure.parameters(K), problem.penalty_weight / unit * structure.weights
+    penalty = Penalty(weights, theta, structure.links) if problem.penalty_weight else None
+    lower, upper = structure.lower - theta, structure.upper - theta
+    free = free & (lower < upper)
     return Variable(free, proximal=proximal, penalty=penalty, lower=lower, upper=upper)
+
+
+def as_gain(change: Variable, structure: Structure, multiplier: Array | float = 1.0) -> Spread:
+    """Return the ΔK that a plant receives from Δθ through the multiplier of its case."""
+    shape, entries = structure.K0.shape, structure.entries
+    factors = structure.factors * np.broadcast_to(multiplier, shape).take(entries)
+    return Spread(change, shape, entries, structure.owners, factors)
 
 
 def take_step(
     problem: Problem,
     program: Program,
     K0: Array,
-    dK: Variable,
+    change: Variable,
     solver: str | None,
     budget: Budget,
     *,
@@ -49,23 +59,25 @@ def take_step(
     scale: float,
     to_beat: float,
 ) -> Trial | None:
-    """Solve for ΔK and give K exact zeros. None means that the solver found no point.
+    """Solve for Δθ and give K exact zeros. None means that the solver found no point.
 
     Where setting entries to zero spoils the step, it is solved again with them held there.
     If that fails too, they are small but needed, and they stay.
     """
 
-    def tried(K: Array) -> Trial:
+    def tried(theta: Array) -> Trial:
+        K = structure.gain(theta)
         return Trial(K, *judge(problem, K, budget), solution, pull)
 
-    trial, spare, K = None, None, K0
+    structure, trial, spare = problem.structure, None, None
+    first = theta = structure.parameters(K0)
     for _ in range(3):
         solution = solve(program, solver, budget, accuracy=accuracy, scale=scale, reach=0.01)
         if not solution.found:
             break
-        change = np.where(dK.mask, solution.values[dK], 0)
-        exact = np.clip(K + change, -problem.limit, problem.limit)
-        pull, dust = _dust(problem, program, solution, dK, exact, accuracy * scale)
+        step = np.where(change.mask, solution.values[change], 0)
+        exact = np.clip(theta + step, structure.lower, structure.upper)
+        pull, dust = _dust(structure, program, solution, change, exact, accuracy * scale)
         trial = tried(np.where(dust, 0.0, exact))
         if trial.objective < to_beat:
             return trial
@@ -75,30 +87,37 @@ def take_step(
         if dusty.objective >= to_beat:
             break
         # Entries that were zero already are seldom the needed ones.
-        tidier = tried(np.where(dust & (K0 == 0), 0.0, exact))
+        tidier = tried(np.where(dust & (first == 0), 0.0, exact))
         if tidier.objective < to_beat:
             spare = tidier
         elif dusty.objective < to_beat * (1 - _WORTH_DUST * accuracy):
             spare = dusty
-        program, dK = program.pinned(dK, dust, -K)
-        K = np.where(dust, 0.0, K)
+        program, change = program.pinned(change, dust, -theta)
+        theta = np.where(dust, 0.0, theta)
     return spare or trial
 
 
 def _dust(
-    problem: Problem, program: Program, solution: Solution, dK: Variable, K: Array, gap: float
+    structure: Structure,
+    program: Program,
+    solution: Solution,
+    change: Variable,
+    theta: Array,
+    gap: float,
 ) -> tuple[Array, Array]:
-    """Return each group's pull, and the entries that an exact solver would have left at zero.
+    """Return each link's pull, and the θᵢ that an exact solver would have left at zero.
 
-    At the optimum a group's size or its 1 − pull is zero. An interior point makes both
-    positive, and the smaller of the two tells which.
+    At the optimum a link's size or its 1 − pull is zero. An interior point makes both positive,
+    and the smaller of the two tells which. So it is with a θᵢ and its force on a bound of zero.
     """
-    if dK.penalty is None:
-        return np.ones(problem.groups.max() + 1), np.zeros(K.shape, bool)
-    weights = dK.penalty.weights
-    priced = problem.pattern & (weights > 0)
-    force = program.force(dK, solution) + 2 * dK.proximal * solution.values[dK]
-    pull = np.sqrt(problem.group_sums(np.divide(force, weights, where=priced, out=0 * K) ** 2))
-    sizes = np.sqrt(problem.group_sums((weights * K) ** 2))
-    small = sizes < np.maximum(1 - pull, 1e-6) * max(0.01 * sizes.max(), gap)
-    return pull, small[problem.groups] & priced & dK.mask
+    force = program.force(change, solution) + 2 * change.proximal * solution.values[change]
+    blocked = np.where(force > 0, structure.lower, structure.upper) == 0
+    dust, pull = blocked & (np.abs(theta) < 0.01 * np.abs(force)), np.ones(len(structure.costs))
+    if change.penalty is not None:
+        weights = change.penalty.weights
+        priced = weights > 0
+        pulls = np.divide(force, weights, where=priced & ~blocked, out=0 * theta)
+        pull, sizes = (np.sqrt(structure.link_sums(v**2)) for v in (pulls, weights * theta))
+        small = sizes < np.maximum(1 - pull, 1e-6) * max(0.01 * sizes.max(initial=0), gap)
+        dust |= small[structure.links] & priced
+    return pull, dust & change.mask

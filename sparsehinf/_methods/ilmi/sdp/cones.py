@@ -66,7 +66,7 @@ class Semidefinite(Cone):
         T, terms, level = self.T, self.inequality.terms, self.inequality.level
         self.terms = [Term(T @ L, variable, R @ T.T) for L, variable, R in terms]
         self.level = None if level is None else (T * level) @ T.T
-        self.value = self.inequality.value(*self.layout.unpacked(x))
+        self.value = self.inequality.value(*self.layout.unpacked(x, terms))
         residual = T @ self.value @ T.T
         self.residual = (residual + residual.T) / 2 + self.s
         self.layout.add_gram(H, self.terms)

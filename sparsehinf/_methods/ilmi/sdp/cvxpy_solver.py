@@ -8,7 +8,15 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csc_array
 
-from sparsehinf._methods.ilmi.sdp.program import Outcome, Penalty, Program, Solution, Variable
+from sparsehinf._methods.ilmi.sdp.program import (
+    Operand,
+    Outcome,
+    Penalty,
+    Program,
+    Solution,
+    Spread,
+    Variable,
+)
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
@@ -52,11 +60,13 @@ def solve(program: Program, solver: str, accuracy: float, scale: float, budget: 
     """Solve with the named solver. Its points are feasible only to its own tolerance."""
     budget.check()
     level = cp.Variable() if program.has_level else cp.Constant(0.0)
-    matrices, cost = {}, program.level_cost * level
+    matrices: dict[Operand, Any] = {}
+    cost = program.level_cost * level
     limits: list[Any] = []
     for variable in program.variables:
         matrices[variable], own_cost, own_limits = _declare(variable)
         cost, limits = cost + own_cost, limits + own_limits
+        matrices |= {V: _spread(V, matrices[variable]) for V in program.spreads(variable)}
     if program.has_level and math.isfinite(program.level_limit):
         limits.append(level <= program.level_limit)
     inequalities = [each.value(matrices, level) << 0 for each in program.inequalities]
@@ -93,6 +103,11 @@ def _declare(variable: Variable) -> tuple[Any, Any, list[Any]]:
         if len(finite):
             limits.append(sign * x[finite] <= sign * bound[finite])
     return cp.reshape(spread @ x, mask.shape, order="C"), cost, limits
+
+
+def _spread(V: Spread, v: Any) -> Any:
+    shape = math.prod(V.shape), len(V.variable.mask)
+    return cp.reshape(csc_array((V.factors, (V.entries, V.owners)), shape) @ v, V.shape, order="C")
 
 
 def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:

@@ -69,7 +69,8 @@ class _Path:
         mu = gap / sum(len(each.constant) for each in program.inequalities)
         self.matrices = [Semidefinite(each, layout, mu, shift) for each in program.inequalities]
         norms = []
-        for variable, block in layout.blocks.items():
+        for variable in program.variables:
+            block = layout.blocks[variable]
             self.curvature[block.span] = block.curvature()
             lower[block.span] = block.entries(variable.lower)
             upper[block.span] = block.entries(variable.upper)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,9 +22,9 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A matrix V that is zero outside ``mask`` and costs ``proximal``·‖V‖_F².
+    """A matrix or vector V that is zero outside ``mask`` and costs ``proximal``·‖V‖_F².
 
-    Only a rectangular variable takes a penalty or limits on its entries.
+    A symmetric variable does not take a penalty or limits on its entries.
     """
 
     mask: Array
@@ -38,11 +39,38 @@ class Variable:
         return cls(np.ones((order, order), bool), symmetric=True, proximal=proximal)
 
 
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The matrix V with V.flat[``entries``] = ``factors``·v[``owners``], for a vector variable v.
+
+    One inequality may hold only one spread of a variable.
+    """
+
+    variable: Variable
+    shape: tuple[int, ...]
+    entries: Array
+    owners: Array
+    factors: Array
+
+    def matrix(self, v: Array) -> Array:
+        V = np.zeros(self.shape)
+        V.put(self.entries, self.factors * v[self.owners])
+        return V
+
+    def pulled_back(self, by_entry: Array) -> Array:
+        """Turn a gradient by V into one by v."""
+        by_owner = self.factors * by_entry.take(self.entries)
+        return np.bincount(self.owners, by_owner, len(self.variable.mask))
+
+
+Operand = Variable | Spread
+
+
 class Term(NamedTuple):
     """Sym(L V R) = L V R + (L V R)ᵀ."""
 
     L: Array
-    variable: Variable
+    variable: Operand
     R: Array
 
 
@@ -53,7 +81,7 @@ class Inequality(NamedTuple):
     terms: Sequence[Term]
     level: Array | None = None
 
-    def value(self, values: Mapping[Variable, Any], level: Any) -> Any:
+    def value(self, values: Mapping[Operand, Any], level: Any) -> Any:
         """Return the matrix, for numbers or for cvxpy's expressions."""
         half: Any = sum(L @ values[variable] @ R for L, variable, R in self.terms)
         total = self.constant + half + half.T
@@ -80,7 +108,7 @@ class Solution:
     """A solver's answer, with one multiplier for each inequality. Empty unless `found`."""
 
     outcome: Outcome
-    values: Mapping[Variable, Array] = field(default_factory=dict)
+    values: Mapping[Operand, Array] = field(default_factory=dict)
     level: float = math.nan
     multipliers: Sequence[Array] = ()
 
@@ -100,17 +128,25 @@ class Program:
     level_cost: float = 0.0
     level_limit: float = math.inf
 
-    @property
-    def variables(self) -> list[Variable]:
+    @cached_property
+    def operands(self) -> list[Operand]:
         return list({term.variable: None for each in self.inequalities for term in each.terms})
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        return list({V.variable if isinstance(V, Spread) else V: None for V in self.operands})
+
+    def spreads(self, variable: Variable) -> list[Spread]:
+        return [V for V in self.operands if isinstance(V, Spread) and V.variable is variable]
 
     @property
     def has_level(self) -> bool:
         return any(each.level is not None for each in self.inequalities)
 
-    def cost(self, values: Mapping[Variable, Array], level: float) -> float:
+    def cost(self, values: Mapping[Operand, Array], level: float) -> float:
         total = self.level_cost * level if self.has_level else 0.0
-        for variable, V in values.items():
+        for variable in self.variables:
+            V = values[variable]
             total += variable.proximal * np.vdot(V, V)
             if variable.penalty is not None:
                 weights, offset, groups = variable.penalty
@@ -119,23 +155,25 @@ class Program:
         return float(total)
 
     def force(self, variable: Variable, solution: Solution) -> Array:
-        """Return the gradient of Σ⟨multiplier, inequality⟩ by every entry, masked or not."""
+        """Return the gradient of Σ⟨multiplier, inequality⟩ by all of a vector, masked or not."""
         total = np.zeros(variable.mask.shape)
         for inequality, Z in zip(self.inequalities, solution.multipliers, strict=True):
-            for L, owner, R in inequality.terms:
-                if owner is variable:
-                    total += 2 * L.T @ Z @ R.T
+            for L, V, R in inequality.terms:
+                if isinstance(V, Spread) and V.variable is variable:
+                    total += V.pulled_back(2 * L.T @ Z @ R.T)
         return total
 
-    def pinned(self, variable: Variable, where: Array, V: Array) -> tuple["Program", Variable]:
-        """Fix a variable's entries ``where`` at those of V. Also return what is left of it."""
-        V, penalty = np.where(where, V, 0.0), variable.penalty
+    def pinned(self, variable: Variable, where: Array, v: Array) -> tuple["Program", Variable]:
+        """Fix a vector's entries ``where`` at those of v. Also return what is left of it."""
+        v, penalty = np.where(where, v, 0.0), variable.penalty
         if penalty is not None:
-            penalty = penalty._replace(offset=penalty.offset + V)
+            penalty = penalty._replace(offset=penalty.offset + v)
         rest = replace(variable, mask=variable.mask & ~where, penalty=penalty)
+        fixed: dict[Operand, Array] = {V: V.matrix(v) for V in self.spreads(variable)}
+        left: dict[Operand, Spread] = {V: replace(V, variable=rest) for V in self.spreads(variable)}
         inequalities = []
         for constant, terms, level in self.inequalities:
-            half = sum(L @ V @ R for L, owner, R in terms if owner is variable)
-            terms = [Term(L, rest if owner is variable else owner, R) for L, owner, R in terms]
+            half = sum(L @ fixed[V] @ R for L, V, R in terms if V in fixed)
+            terms = [Term(L, left.get(V, V), R) for L, V, R in terms]
             inequalities.append(Inequality(constant + half + np.transpose(half), terms, level))
         return replace(self, inequalities=inequalities), rest

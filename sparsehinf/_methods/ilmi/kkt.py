@@ -102,7 +102,7 @@ def _survey(case: Case, K: Array, gamma: float, budget: Budget) -> tuple[list[_S
     wide = Loop(A, np.hstack([G, system.B]), np.vstack([C, system.Cy]), direct, discrete)
     poles = np.linalg.eigvals(A)
     speeds = np.abs(np.log(poles + 0j + 1e-3 * (poles == 0))) if discrete else np.abs(poles)
-    samples, by_u, by_y = [], np.zeros(m), np.zeros(p)
+    samples, by_u, by_y, at_once = [], np.zeros(m), np.zeros(p), np.zeros((m, p))
     # A response that is flat crosses no level, and only a grid finds its terms.
     count = 16 if len(A) <= _SMALL_PLANT else 3
     fastest = min(3 * speeds.max(), 3.0 if discrete else math.inf)
@@ -111,15 +111,17 @@ def _survey(case: Case, K: Array, gamma: float, budget: Budget) -> tuple[list[_S
         budget.check()
         T = response(wide, [frequency])[0]
         Tzd, Tzu, Tyd = T[:nz, :nd], T[:nz, nd:], T[nz:, :nd]
-        by_u = np.maximum(by_u, np.linalg.norm(Tzu, axis=0))
-        by_y = np.maximum(by_y, np.linalg.norm(Tyd, axis=1))
+        from_u, to_y = np.linalg.norm(Tzu, axis=0), np.linalg.norm(Tyd, axis=1)
+        by_u, by_y = np.maximum(by_u, from_u), np.maximum(by_y, to_y)
+        at_once = np.maximum(at_once, np.outer(from_u, to_y))
         squares, V = np.linalg.eigh(Tzd.conj().T @ Tzd / gamma**2)
         near = np.flatnonzero(squares > 0.9)[-_MAX_DIRECTIONS:]
         if len(near):
             a = Tzu.conj().T @ (Tzd @ V[:, near]) / gamma
             slack = np.maximum(1 - squares[near], 0) / 2
             samples.append(_Sample(a, Tyd @ V[:, near], slack, case.multiplier))
-    return samples, case.multiplier * np.outer(by_u, by_y)
+    # Under a weight with a slow pole, u reaches z most where d does not reach y at all.
+    return samples, case.multiplier * np.minimum(np.outer(by_u, by_y), 10 * at_once)
 
 
 class _Fit:

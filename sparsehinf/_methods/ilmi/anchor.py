@@ -1,7 +1,6 @@
 """The point that an ILMI step expands around: a gain, and Lyapunov matrices for a few cases."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -87,16 +86,3 @@ class Anchor(NamedTuple):
 def _loop(case: Case, K: Array) -> Loop:
     loop = case.close(K)
     return loop._replace(C=case.weight * loop.C, H=case.weight * loop.H)
-
-
-def parks_alike(cases: Iterable[Case], K: Array, other: Array) -> bool:
-    """Tell whether two gains leave the same integrators unbuilt. If not, the loop jumps."""
-
-    def shift(case: Case, K: Array) -> Array:
-        return case.close(K).A - replace(case.system, own_states=0).close(case.multiplier * K).A
-
-    return all(
-        np.allclose(shift(case, K), shift(case, other), 0, 1e-3 * case.system.parking)
-        for case in cases
-        if case.system.own_states
-    )

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods.ilmi.anchor import Anchor, parks_alike
+from sparsehinf._methods.ilmi.anchor import Anchor
 from sparsehinf._methods.ilmi.inequalities import at_level
+from sparsehinf._methods.ilmi.integrators import builders, parks_alike, with_integrators
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, closed, decay_matrix, undamped
-from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
 from sparsehinf._methods.ilmi.steps import Trial, as_gain, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
@@ -22,6 +23,8 @@ from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
 
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
+# The term on P eases, down to this weight, while it costs more than this share of the progress.
+_LEAST_PROXIMAL, _HINDRANCE = 1e-9, 0.25
 # A step is solved to this share of the last step's progress, within the two limits.
 _INEXACTNESS, _COARSEST, _FINEST = 1e-2, 1e-4, 1e-8
 _MAX_ATTEMPTS = 8
@@ -57,7 +60,8 @@ class Ilmi(Method):
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         state = _State(problem, self, K, budget)
-        return state.iterate(state.anchor) if state.anchor else Iterate(K, state=state)
+        anchor = state.anchor
+        return state.iterate(anchor) if anchor and anchor.K is K else Iterate(K, state=state)
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         return iterate.state.advance(budget) or iterate
@@ -75,9 +79,10 @@ class _State:
         self._trend = Trend(self.tol, self.problem.gamma_weight * min(self._gamma, 1.0))
         self._trend.add(K, self.problem.objective(K, self._gamma))
         self.anchor: Anchor | None = None
-        self.finished = False
+        self.finished, self._proximal = False, _PROXIMAL_P
         self._everything = np.ones(len(problem.structure), bool)
-        self._begin(problem.working_set(K, budget))
+        working = problem.working_set(K, budget)
+        self._begin(working, with_integrators(working, K, budget))
 
     def iterate(self, anchor: Anchor) -> Iterate:
         first = self.problem.cases[0]
@@ -112,27 +117,31 @@ class _State:
     def _working(self) -> Problem:
         return self.problem.on(list(self.anchor.P)) if self.anchor else self.problem
 
-    def _begin(self, working: Problem) -> None:
-        """Expand around the current gain with fresh Lyapunov matrices, weights and working set."""
+    def _begin(self, working: Problem, K: Array) -> None:
+        """Expand around a gain with fresh Lyapunov matrices, weights and working set."""
         self._behind: Anchor | None = None
         # For each case, the weights that go with its P and with its Q.
         self._weights: dict[tuple[Case, bool], Array] = {}
         self._promising, self._accuracy, self._streak = self._everything, _COARSEST, 0
-        self._held = ~self._everything
-        if (anchor := Anchor.first(working, self._K, self._budget)) is not None:
+        if (anchor := Anchor.first(working, K, self._budget)) is not None:
             for case, Q in self.anchor.Q.items() if self.anchor else ():
-                anchor.Q[case] = decay_matrix(case, self._K, working.decay, self._budget, Q)
+                anchor.Q[case] = decay_matrix(case, K, working.decay, self._budget, Q)
             self.anchor = anchor
+        elif K is not self._K:
+            self._begin(working, self._K)
 
     def _restart(self) -> bool:
         """Begin afresh if the steps have become short although the gain is not stationary."""
-        if kkt_residual(self._working, self._K, self._budget) < math.sqrt(self.tol):
+        working = self._working
+        if kkt_residual(working, self._K, self._budget) < math.sqrt(self.tol):
             self._conclusive = True
-            return False
+            if not builders(working, self._K).any():
+                return False
         if not self._trend.restart_may_pay():
             return False
         self._trend.mark_restart()
-        self._begin(self._working)
+        self._proximal = _LEAST_PROXIMAL
+        self._begin(working, with_integrators(working, self._K, self._budget))
         return True
 
     def _improve(self) -> Iterate | None:
@@ -150,7 +159,13 @@ class _State:
             if trial is not None and trial.objective < self._objective:
                 return self._accept(trial, reached, centre)
             self._streak = 0
-            if (trial is not None and self._learn_from(trial.K, anchor)) or centre is not anchor:
+            if trial is not None:
+                widened = self._widened(anchor, trial.K)
+                self.anchor = widened.with_decay(self.problem, trial.K, self._budget)
+            if self.anchor is not anchor or centre is not anchor:
+                continue
+            if anchor.K is not self._K:  # the integrators did not pay
+                self._begin(self._working, self._K)
                 continue
             # If this is the step's optimum, then no progress means convergence.
             if trial is not None and trial.objective < math.inf:
@@ -158,21 +173,6 @@ class _State:
             if not self._tighten():
                 break
         return None
-
-    def _learn_from(self, K: Array, anchor: Anchor) -> bool:
-        """Add to the step what a gain that failed shows it to lack, and tell if there was any."""
-        self.anchor = self._widened(anchor, K).with_decay(self.problem, K, self._budget)
-        if self.anchor is not anchor:
-            return True
-        if self._held.any() or parks_alike(anchor.P, anchor.K, K):
-            return False
-        # The step cannot foresee the jump when an integrator is built, so do without those.
-        structure = self.problem.structure
-        theta = structure.parameters(anchor.K)
-        for i in np.flatnonzero(theta == 0):
-            nudged = structure.gain(theta + 1e-6 * (np.arange(len(theta)) == i))
-            self._held[i] = not parks_alike(anchor.P, anchor.K, nudged)
-        return bool(self._held.any())
 
     def _widened(self, anchor: Anchor, K: Array) -> Anchor:
         """Take in the cases in which K does worse than in the working set, and make room."""
@@ -189,7 +189,7 @@ class _State:
         """Solve one step, in units in which the level and the objective are both 1."""
         problem, structure, (K, level, Ps, Qs) = self.problem, self.problem.structure, centre
         unit, theta = problem.objective(K, level) or self._objective, structure.parameters(K)
-        free = (self._promising & ~self._held) | (theta != 0)
+        free = (self._promising & ~builders(problem.on(list(Ps)), K)) | (theta != 0)
         change = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
         # A margin below the bound leaves room to set the solver's near-zeros to zero.
         ceiling = min(problem.gamma_bound * (1 - self._accuracy) / level, 10.0) ** 2 - 1
@@ -198,7 +198,7 @@ class _State:
         frames, inequalities = {}, []
         for (case, of_decay), (loop, P) in loops.items():
             dK, S = as_gain(change, structure, case.multiplier), self._weights.get((case, of_decay))
-            frame = Frame(loop, case.multiplier * K, P, S, dK, _PROXIMAL_P / len(Ps))
+            frame = Frame(loop, case.multiplier * K, P, S, dK, self._proximal / len(Ps))
             frames[case, of_decay], lemma = frame, frame.inequality
             is_fixed = of_decay or not problem.gamma_is_free
             inequalities.append(
@@ -233,17 +233,26 @@ class _State:
         structure = self.problem.structure
         progress = 1 - trial.objective / self._objective
         self._accuracy = min(max(_INEXACTNESS * progress, _FINEST), _COARSEST)
+        self._ease(trial, progress)
         self._trend.add(trial.K, trial.objective)
         self._K, self._gamma = trial.K, trial.gamma
         self._behind, self.anchor = self.anchor, self._widened(reached, trial.K)
         self._streak += 1
-        if not parks_alike(reached.P, centre.K, trial.K):
-            self._begin(self._working)
+        if not parks_alike(self._working, centre.K, trial.K):
+            self._begin(self._working, trial.K)
         self._close_slack(max(progress, self.tol))
         present = structure.link_sums(structure.parameters(trial.K) != 0) > 0
         wanted = (trial.pull > _PROMISING) | present
         self._promising = wanted[structure.links] | (structure.weights == 0)
         return self.iterate(reached)
+
+    def _ease(self, trial: Trial, progress: float) -> None:
+        """Adapt the proximal term on P, which all but stops a nearly singular P from turning."""
+        values = trial.solution.values
+        matrices = (V for V in values if isinstance(V, Variable) and V.symmetric)
+        share = sum(V.proximal * np.vdot(values[V], values[V]) for V in matrices) / progress
+        factor = 0.1 if share > _HINDRANCE else 2.0 if share < _HINDRANCE / 10 else 1.0
+        self._proximal = min(max(factor * self._proximal, _LEAST_PROXIMAL), _PROXIMAL_P)
 
     def _close_slack(self, slack: float) -> bool:
         """Take P from the Riccati equation if the level is more than ``slack`` above the norm."""

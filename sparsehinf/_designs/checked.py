@@ -18,6 +18,30 @@ from sparsehinf._problem.problem import Problem
 _SOLVER_NOISE = 1e-6
 
 
+def refuse_undescribed(method: Method, task: Task) -> None:
+    """Refuse a request that one plant and arrays shaped like K do not describe in full."""
+    problem, structure = task.asked, task.asked.structure
+    tunes_tau = task.settings.get("controller") == "pid" and "tau" not in task.settings
+    hidden = {
+        ("several plants", "Give one plant"): len(task.plants) > 1,
+        ("failures", "Leave out failures"): len(problem.cases) > 1,
+        ("a gain_tolerance", "Leave it out"): problem.error,
+        ("a tuned tau", "Give pid(tau=...)"): tunes_tau,
+        ("tied gains", "Untie them"): len(structure.entries) > len(structure),
+        ("fixed gains", "Add them to the plant"): structure.K0.any(),
+        ("unequal lower and upper limits", "Use max_gain"): any(
+            structure.lower != -structure.upper
+        ),
+        ("a direct term from u to y", "Filter y to remove it"): problem.system.Dyu is not None,
+    }
+    for (what, remedy), is_asked in hidden.items():
+        if is_asked:
+            raise ValueError(
+                f"The method {method.name} sees only problem.system and arrays shaped like K, "
+                f'which cannot describe {what}. {remedy}, or use method="direct" or method="ilmi".'
+            )
+
+
 class Checked(Method):
     """Mistakes in the code raise. What a failing solver may cause is `NumericalTrouble`.
 

@@ -1,6 +1,6 @@
 """Which method runs, and whether the problem fits it."""
 
-from sparsehinf._designs.checked import Checked
+from sparsehinf._designs.checked import Checked, refuse_undescribed
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.task import Task
 from sparsehinf._methods.direct.direct import DEFAULT_TOL, Direct, brief_stages
@@ -17,8 +17,12 @@ _FOR_ITS_GAMMA = 3e-3
 
 
 def check_size(task: Task, options: Options, caller: str = "") -> None:
-    """Refuse a problem that the method cannot hold, before any work is done."""
+    """Refuse a problem that the method does not cover or cannot hold, before any work is done."""
     name, n = options.resolved_method, max(system.nstates for system in task.asked.systems)
+    if isinstance(name, Method):
+        refuse_undescribed(name, task)
+    elif name == "classic" and not caller:
+        refuse_uncovered(task.asked, task.settings)
     if n > MAX_STATES:
         raise ValueError(
             f'The plant has {n} states, and the limit is {MAX_STATES}: even method="direct" '
@@ -30,9 +34,13 @@ def check_size(task: Task, options: Options, caller: str = "") -> None:
         if needed > MEMORY_LIMIT:
             remedy = "Use Structured" if caller else "Solve"
             caller = caller or f'method="{name}"'
+            several = " and a P for each case" * (
+                len(task.asked.cases) > 1 or bool(task.asked.error)
+            )
             raise ValueError(
-                f"With {n} states, {caller} would need about {needed / 1e9:.3g} GB of memory, and "
-                f'the limit is {MEMORY_LIMIT / 1e9:g} GB. {remedy} with method="direct" instead.'
+                f"With {n} states{several}, {caller} would need about {needed / 1e9:.3g} GB of "
+                f"memory, and the limit is {MEMORY_LIMIT / 1e9:g} GB. {remedy} with "
+                'method="direct" instead.'
             )
 
 
@@ -42,7 +50,6 @@ def chosen_method(task: Task, options: Options, floor: float, brief: bool) -> Me
     if isinstance(method, Method):
         return Checked(method, task)
     if method == "classic":
-        refuse_uncovered(task.asked, task.settings)
         return Classic(options.solver, tol or Classic.tol)
     if method == "ilmi":
         return Ilmi(options.solver, tol or Ilmi.tol)

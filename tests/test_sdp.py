@@ -13,6 +13,7 @@ from sparsehinf._methods.ilmi.sdp.program import (
     Outcome,
     Penalty,
     Program,
+    Spread,
     Term,
     Variable,
 )
@@ -47,30 +48,46 @@ def random_program(seed):
     return Program(inequalities, level_cost=rng.choice([0.01, 3.0]), level_limit=0.05)
 
 
+def tied_program(seed):
+    """Return a program whose two inequalities spread one vector in different ways."""
+    rng = np.random.default_rng(seed)
+    penalty = Penalty(rng.uniform(size=4), 0.1 * rng.normal(size=4), np.array([0, 0, 1, 2]))
+    v = Variable(np.arange(4) != seed, proximal=0.05, penalty=penalty, lower=-0.1, upper=0.3)
+    P, inequalities = Variable.symmetric_matrix(2, proximal=0.1), []
+    for _ in range(2):
+        factors = rng.normal(size=7) * (rng.uniform(size=7) < 0.8)
+        K = Spread(v, (3, 3), rng.permutation(9)[:7], np.arange(7) % 4, factors)
+        terms = [
+            Term(rng.normal(size=(5, k)), V, rng.normal(size=(k, 5)))
+            for V, k in ((K, 3), (P, 2), (K, 3))
+        ]
+        inequalities.append(Inequality(-np.diag(rng.uniform(size=5)), terms, -np.ones(5)))
+    return Program(inequalities, level_cost=3.0)
+
+
 def largest_eigenvalue(M):
     nothing = Variable(np.zeros((1, 1), bool))
     term = Term(np.ones((len(M), 1)), nothing, np.ones((1, len(M))))
     return Program([Inequality(M, [term], -np.ones(len(M)))], level_cost=1.0)
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_agrees_with_clarabel(seed):
-    program = random_program(seed)
+@pytest.mark.parametrize("program", [*map(random_program, range(24)), *map(tied_program, range(5))])
+def test_agrees_with_clarabel(program):
     ours, theirs = solve(program, accuracy=1e-7), solve(program, "CLARABEL")
     assert ours.outcome is Outcome.OPTIMAL
     costs = [program.cost(each.values, each.level) for each in (ours, theirs)]
     assert costs[0] == pytest.approx(costs[1], abs=1e-6)
     for inequality in program.inequalities:
         assert np.linalg.eigvalsh(inequality.value(ours.values, ours.level))[-1] < 0
-    for variable, V in ours.values.items():
+    for variable in program.variables:
+        V = ours.values[variable]
         assert not V[~variable.mask].any()
         assert np.all((variable.lower <= V) & (variable.upper >= V))
         np.testing.assert_allclose(V, theirs.values[variable], atol=1e-2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_schur_complement_is_the_gram_matrix(seed):
-    program = random_program(4 * seed)
+@pytest.mark.parametrize("program", [*map(random_program, (0, 4, 8)), *map(tied_program, (0, 4))])
+def test_schur_complement_is_the_gram_matrix(program):
     layout, inequality = Layout(program, UNLIMITED), program.inequalities[0]
     H = np.zeros((layout.size, layout.size))
     layout.add_gram(H, inequality.terms)

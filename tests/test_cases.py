@@ -250,3 +250,9 @@ def test_a_fragile_gain_always_warns():
         with pytest.warns(sh.SynthesisWarning, match="fragile"):
             result = call()
         assert result.fragile and result.gamma <= 1.002 * nominal.gamma
+
+
+def test_the_worst_gamma_covers_a_plant_that_is_far_from_its_bound():
+    plants = [scalar(1.0, 2.0), scalar(1.0)]
+    result = sh.BoundedGamma(plants, [1, 30], max_gain=3).solve()
+    assert result.worst_gamma == pytest.approx(max(worst_corner(p, result.K) for p in plants))

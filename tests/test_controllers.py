@@ -27,7 +27,7 @@ def tanks(dt=0):
     A, B = np.block([[A, zero], [one, -0.01 * one]]), np.vstack([one + 0.1, zero])
     C, D = np.vstack([np.c_[zero, one], np.zeros((3, 6))]), np.vstack([zero, 0.5 * one])
     plant = sh.Plant.from_matrices(A, B, np.eye(6, 3), C, D, Cy=np.eye(3, 6))
-    return sh.Plant(plant.sys.sample(dt), ncon=3, nmeas=3) if dt else plant
+    return plant.sample(dt) if dt else plant
 
 
 def true_gamma(result):
@@ -134,7 +134,7 @@ def test_local_controllers_choose_the_neighbours_that_they_hear():
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_a_higher_order_is_never_worse_and_the_full_one_nears_the_floor(dt):
     plant = mixed(control.tf(2, [1, 0.4, 1]), (0.5 * s + 0.5) / (s + 0.05), 0.3)
-    plant = sh.Plant(plant.sys.sample(dt), ncon=1, nmeas=1) if dt else plant
+    plant = plant.sample(dt) if dt else plant
     designs = (sh.Structured(plant, controller=fixed_order(k), gain_tolerance=0) for k in range(4))
     results = [design.solve(restarts=3) for design in designs]
     gammas = [true_gamma(result) for result in results]
@@ -169,7 +169,7 @@ def test_a_trade_off_of_pi_controllers_loses_loops():
 def test_a_direct_term_keeps_the_pattern_in_the_gain_that_is_built(method):
     chain = mass_spring(2, feedthrough=0)
     if method:
-        plant = sh.Plant(chain.sys.sample(0.5, method), ncon=2, nmeas=4)
+        plant = chain.sample(0.5, method)
     else:
         direct = [[0.3, 0], [0, 0], [0.1, -0.2], [0.2, 0.1]]
         plant = sh.Plant.from_matrices(chain.A, chain.B, chain.G, chain.C, chain.D, Dyu=direct)
@@ -238,3 +238,15 @@ def test_forms_refuse_bad_arguments():
             call()
     with pytest.raises(TypeError, match=r"controllers\.pi\(\)"):
         sh.Structured(mass_spring(1), controller="pi")
+
+
+def test_pi_is_never_worse_than_a_static_gain():
+    A, G = [[0.9, 0.1], [0, 0.8]], [[0, 0], [0.1, 0]]
+    plant = sh.Plant.from_matrices(
+        A, [0, 0.1], G, np.diag([1, 0]), [0, 0.5], Cy=[1, 0], Dyd=[0, 0.1], dt=0.1
+    )
+    designs = (
+        sh.Structured(plant, max_gain=3, delay=0.2, controller=form) for form in (None, pi())
+    )
+    static_gamma, pi_gamma = (design.solve(restarts=0).gamma for design in designs)
+    assert pi_gamma <= static_gamma * (1 + 1e-9)

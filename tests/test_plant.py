@@ -265,3 +265,14 @@ def test_states_may_have_dots_in_their_names():
 def test_html_escapes_labels():
     page = Plant.from_matrices(1, 1, 1, 1, states="<script>", name="a&b")._repr_html_()
     assert "<script>" not in page and "&lt;script&gt;" in page and "a&amp;b" in page
+
+
+def test_a_sampled_plant_keeps_its_labels():
+    plant = Plant.from_matrices(-2, 3, 1, 1, controls="valve", states="level", name="tank")
+    held, tustin = plant.sample(0.5), plant.sample(0.5, "tustin")
+    assert held.A.item() == pytest.approx(np.exp(-1)) and held.is_state_feedback
+    assert held.B.item() == pytest.approx(1.5 * (1 - np.exp(-1)))
+    assert tustin.Dyu.item() == pytest.approx(3 / (4 + 2))  # the response at s = 2/dt
+    assert (held.dt, held.name, held.control_labels) == (0.5, "tank", ("valve",))
+    with pytest.raises(ValueError, match="already"):
+        held.sample(0.1)

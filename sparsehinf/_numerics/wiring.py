@@ -54,7 +54,7 @@ def with_delays(system: System, delays: Array, order: int) -> tuple[System, Arra
     Delayed copies are made of the measurements or of the controls, whichever needs fewer.
     In discrete time delays are in samples. Otherwise ``order`` is that of Padé's approximant.
     """
-    rows, columns = np.indices(delays.shape)
+    rows, columns = np.meshgrid(*map(np.arange, delays.shape), indexing="ij")
     if not (late := delays > 0).any():
         return system, rows * delays.shape[1] + columns
     by_y, by_u = (np.unique(np.c_[line[late], delays[late]], axis=0) for line in (columns, rows))

@@ -13,7 +13,7 @@ from sparsehinf._numerics.system import System
 from sparsehinf._problem import labels, partition
 from sparsehinf._problem.controllers.given import as_law, refuse_ill_posed
 from sparsehinf._problem.controllers.law import Delay, Law
-from sparsehinf._problem.inputs import Timebase, as_timebase, read_only
+from sparsehinf._problem.inputs import Timebase, as_number, as_timebase, read_only
 from sparsehinf._problem.labels import Labels
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._problem.reading.contents import read_contents
@@ -334,6 +334,25 @@ class Plant:
         D = np.block([[self.H, self.D], [self.Dyd, self.Dyu]])
         matrices = self.A, np.hstack([self.G, self.B]), np.vstack([self.C, self.Cy]), D
         return self._state_space(matrices, inputs, z + self.measurement_labels, self.name)
+
+    def sample(self, dt: float, method: str = "zoh") -> Self:
+        """Return the plant in discrete time, with its labels.
+
+        ``method`` is one of `control.StateSpace.sample`, such as "zoh" or "tustin".
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> sh.examples.mass_spring(1).sample(0.1).dt
+        0.1
+        """
+        if self.dt:
+            raise ValueError(f"This plant is sampled already, at dt={self.dt}. Sample its source.")
+        sampled = self.sys.sample(as_number(dt, "dt", positive=True), method)
+        matrices = partition.by_count(sampled, self.ncon, self.nmeas)
+        return self._build(
+            self.__getstate__() | {name: matrices[name] for name in (*LETTERS, "dt")}
+        )
 
     def closed_loop(self, K: Any, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the loop under u = +K y, with the disturbances as its inputs.

@@ -85,10 +85,6 @@ class Problem:
     def limit(self) -> Array:
         return self.structure.spread(np.maximum(-self.structure.lower, self.structure.upper))
 
-    def group_sums(self, values: Array) -> Array:
-        """Add up an array shaped like K over the pattern, link by link."""
-        return np.bincount(self.groups.ravel(), np.where(self.pattern, values, 0).ravel())
-
     def norm(self, K: Array, budget: Budget = UNLIMITED, tol: float = 1e-10) -> float:
         """Return γ, which is inf if any case is unstable."""
         return self.ranked(K, budget, tol)[0][0]

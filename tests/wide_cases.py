@@ -1,4 +1,4 @@
-"""Random requests with dynamic controllers, several plants, failures and delays, and their judge."""
+"""Random requests with dynamic controllers, plants, failures and delays, and their judge."""
 
 import math
 from dataclasses import dataclass, field
@@ -173,7 +173,7 @@ def _matching(result, plant, response, point):
 
 
 def _norm(case, delay):
-    """Return a case's norm, its error and its decay rate. Only a delay's model is taken on trust."""
+    """Return a case's norm, its error and its decay rate. A delay's model is taken on trust."""
     loop = case.closed_loop() if np.any(delay) else closed(case.plant, case.controller())
     model = _as_model(control.ss(*loop) if isinstance(loop, tuple) else loop)
     gamma, error = settled_norm(

@@ -240,7 +240,7 @@ def _run(options: argparse.Namespace) -> Exit:
 
 def _plant(file: Path, options: argparse.Namespace) -> Plant:
     contents = read_contents(file)
-    plant = Plant.from_matrices(**plant_arguments(contents, options.choices))
+    plant = Plant.from_matrices(**plant_arguments(contents, options.choices, to_design=True))
     if options.pattern is None and (masks := mask_names(contents)):
         _tell("note", f"{masks[0]} is not used. To design within it, add --pattern {file}")
     return plant

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 
 import sparsehinf as sh
 from sparsehinf._cli import main
@@ -177,3 +178,15 @@ def test_help_and_version(capsys):
     assert run("--help") == run("--version") == 0
     output = capsys.readouterr().out
     assert "exit codes" in output and output.endswith(f"sparsehinf {sh.__version__}\n")
+
+
+def test_a_plant_too_large_to_design_for_is_refused_before_its_weights_are_factored(
+    tmp_path, capsys, monkeypatch
+):
+    band = scipy.sparse.diags([1.0, 4.0, 1.0], [-1, 0, 1], (2001, 2001), format="csc")
+    scipy.io.savemat(
+        path := tmp_path / "large.mat", {"A": -band, "B": band[:, :1], "Q": band, "R": 1}
+    )
+    monkeypatch.setattr(np.linalg, "eigvalsh", None)
+    assert main([str(path), "--gamma", "2"]) == 2
+    assert "2001 states" in capsys.readouterr().err

@@ -222,7 +222,6 @@ def test_sizes_are_judged_before_any_eigenvalue_problem(monkeypatch):
         lambda: Plant.from_matrices(1, ones(1, 10**5), 1, ones(10**5, 1)),
         lambda: Plant.from_matrices(1, ones(1, 10**5), 1, 1, Cy=ones(10**5, 1)),
         lambda: Plant.from_lq(1, ones(1, 10**5), 1, 1),
-        lambda: Plant.from_lq(ones(2001, 2001), ones(2001), ones(2001, 2001), 1),
     ):
         with pytest.raises(ValueError, match="beyond the limit"):
             build()

@@ -30,7 +30,7 @@ _CLEARLY = 0.02
 _STALLED = " The cause: the descent stalled, although a better gain lies nearby."
 
 
-def finish(journal: Journal, with_residual: bool = True) -> Result:
+def finish(journal: Journal, with_checks: bool = True) -> Result:
     """Return the best verified iterate with its certificate, or raise if there is none."""
     budget = journal.deadline.extended(GRACE)
     with computing():
@@ -47,14 +47,14 @@ def finish(journal: Journal, with_residual: bool = True) -> Result:
             converged = journal.status == Status.CONVERGED
             if converged and gain_runs_away(problem, K, gamma, floor, fast, journal.deadline):
                 journal.status = Status.GAIN_UNBOUNDED
-            elif converged and with_residual and _has_stalled(journal, K, gamma):
+            elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
         message = journal.status.advice + journal.detail + _where_options_go(journal)
         result = _result(journal, best, message, budget)
-        if with_residual:
+        if with_checks:
             result = with_worst_gamma(result, task, best, budget)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
-            residual = kkt_residual(problem, K, budget) if with_residual else math.nan
+            residual = kkt_residual(problem, K, budget) if with_checks else math.nan
     return replace(result, kkt_residual=residual, time=journal.elapsed)
 
 

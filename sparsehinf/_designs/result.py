@@ -34,7 +34,7 @@ from sparsehinf._plots.history import plot_history
 from sparsehinf._plots.pattern import link_sizes, plot_pattern
 from sparsehinf._plots.sigma import Curve, plot_sigma
 from sparsehinf._problem.controllers.law import Law
-from sparsehinf._problem.frozen import Rebuilt, Settings, frozen_copy
+from sparsehinf._problem.frozen import Parameters, Rebuilt, Settings, frozen_copy
 from sparsehinf._problem.inputs import as_array, as_gain, as_groups, as_matrix, as_weights
 from sparsehinf._problem.labels import counted, kept_apart, numbered
 from sparsehinf._problem.plant import Plant
@@ -127,7 +127,7 @@ class Result(Rebuilt):
             {name: float(getattr(self, name)) for name in numbers},
             K=as_gain(K, "K", (m + order, p + order)),
             other_plants=as_plants([self.plant, *self.other_plants])[1:],
-            parameters=Settings(self.parameters),
+            parameters=Parameters(self.parameters),
             fragile=bool(self.fragile),
             lower_bound_case=str(self.lower_bound_case),
             status=Status(self.status),

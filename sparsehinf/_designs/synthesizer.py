@@ -39,8 +39,8 @@ from sparsehinf._problem.controllers.layout import Layout
 from sparsehinf._problem.controllers.ties import Links
 from sparsehinf._problem.plant import Plant
 
-# The share of a time limit that the simpler forms of a controller get.
-_SHARE_BELOW = 0.45
+# The share of a time limit for what only leads up to a design: a simpler form, or a fragile gain.
+_SHARE_BEFORE = 0.45
 
 
 class Synthesizer(ABC):
@@ -216,7 +216,7 @@ class Synthesizer(ABC):
             self._descend(journal, initial, rng, budget, rough)
             if not rough:
                 self._revise(journal, rng, budget)
-        return finish(journal, with_residual=not rough)
+        return finish(journal, with_checks=not rough)
 
     def _descend(
         self,
@@ -243,9 +243,8 @@ class Synthesizer(ABC):
         if refining:
             refine(journal, self.refinement_bound(journal.incumbent.level), rng, budget)
         else:
-            restart(
-                journal, budget.share(0.4) if self._is_due_to_guard(journal, budget) else budget
-            )
+            more_to_come = budget.deadline < math.inf and self._is_due_to_guard(journal, budget)
+            restart(journal, budget.share(_SHARE_BEFORE) if more_to_come else budget)
 
     def _revise(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
         descend = partial(self._descend, journal, rng=rng, budget=budget)
@@ -263,7 +262,7 @@ class Synthesizer(ABC):
         """Solve for the next simpler form first, so that a higher order is never worse."""
         if (simpler := self._controller.simpler()) is None:
             return None
-        design, seconds = copy.copy(self), max(_SHARE_BELOW * budget.seconds_left, 0)
+        design, seconds = copy.copy(self), max(_SHARE_BEFORE * budget.seconds_left, 0)
         tolerance = self._conditions["gain_tolerance"] or 0.0
         design._controller = simpler
         design._conditions = self._conditions | {"gain_tolerance": tolerance}
@@ -272,11 +271,8 @@ class Synthesizer(ABC):
             options = replace(options, restarts=0)
         if isinstance(options.method, Method):
             options = replace(options, method="direct")
-        below, rng = (
-            Journal(design._task(), options, journal.floor),
-            np.random.default_rng(options.seed),
-        )
-        below.is_optional = True
+        below = Journal(design._task(), options, journal.floor)
+        below.is_optional, rng = True, np.random.default_rng(options.seed)
         with guarded(below) as share:
             design._descend(below, design._from_below(below, share), rng, share)
         below.fall_back()
@@ -333,14 +329,12 @@ class Synthesizer(ABC):
             return None
         law = as_law(given, "initial", self.plant)
         K, system = task.gain(law), self.plant._system
-        negated = replace(
-            law, K=law.K * np.where(np.arange(len(law.K)) < law.shape[0], -1, 1)[:, None]
-        )
+        negated = replace(law, K=np.vstack([-law.K[: law.shape[0]], law.K[law.shape[0] :]]))
         with np.errstate(all="ignore"):
             refuse_ill_posed(law, system, Delay())
             loops = np.array([each.close(system, Delay()).A for each in (law, negated)])
-        loops[1] = np.nan_to_num(loops[1]) if np.isfinite(loops[0]).all() else loops[1]
-        if not np.isfinite(loops).all():
+        loops[1] = np.nan_to_num(loops[1])  # which may be ill-posed
+        if not np.isfinite(loops[0]).all():
             raise ValueError("initial is so large that the closed loop overflows. Scale it down.")
         if growth_rate(loops[0], system.discrete) >= 0 > growth_rate(loops[1], system.discrete):
             raise ValueError(

@@ -45,13 +45,20 @@ class Settings(Mapping[str, Any]):
         return self.keys() == other.keys() and all(_equal(self[k], other[k]) for k in self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Settings, (self._values,)
+        return type(self), (self._values,)
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:
             return f"<array {value.shape}>" if isinstance(value, np.ndarray) else repr(value)
 
         return "{" + ", ".join(f"{name!r}: {brief(value)}" for name, value in self.items()) + "}"
+
+
+class Parameters(Settings):
+    """The same, but showing its arrays."""
+
+    def __repr__(self) -> str:
+        return repr(self._values)
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem.inputs import MAX_STATES, as_array, as_matrix, check_size, read_only
+from sparsehinf._problem.inputs import as_array, as_matrix, check_size, read_only
 
 LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd", "Dyu")
 
@@ -97,11 +97,6 @@ def _as_weight(value: Any, name: str, size: int, because: str) -> Array:
     weight = as_matrix(array, name, (size, size), because)
     if np.count_nonzero(weight) == np.count_nonzero(weight.diagonal()):
         return weight.diagonal()
-    if size > MAX_STATES:
-        raise ValueError(
-            f"{name} has {size} rows, beyond the limit of {MAX_STATES} for a weight that is not "
-            "diagonal, and for the states of any design. Reduce the model first."
-        )
     return weight
 
 

@@ -121,10 +121,8 @@ class Problem:
         """Return a few cases under which K does worse than in all of the working set."""
         if working is self:
             return []
-        ranked, level = self.ranked(K, budget), working.norm(K, budget) * (1 + _NOTICEABLY)
-        level = (
-            min(level, self.gamma_bound) if working.norm(K, budget) < self.gamma_bound else level
-        )
+        ranked, level = self.ranked(K, budget), working.norm(K, budget)
+        level = min(level * (1 + _NOTICEABLY), max(level, self.gamma_bound))
         worse = [
             case
             for height, case in ranked

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.inputs import as_matrix
+from sparsehinf._problem.inputs import MAX_STATES, as_matrix
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._problem.reading import naming
 from sparsehinf._problem.reading.contents import Contents, plain_name
@@ -19,8 +19,13 @@ _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
 _KEYWORDS = (*LETTERS, "Q", "R", "dt")
 
 
-def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments of `Plant.from_matrices`. `choices` are those of `Plant.from_file`."""
+def plant_arguments(
+    contents: Contents, choices: Mapping[str, Any], to_design: bool = False
+) -> dict[str, Any]:
+    """Return the arguments of `Plant.from_matrices`. `choices` are those of `Plant.from_file`.
+
+    A plant that is read only ``to_design`` for is refused at once if no design would take it.
+    """
     for role, choice in choices.items():
         if role not in _KEYWORDS and not (role in _UNSUPPORTED and choice is None):
             raise TypeError(f"Unknown role {role!r}. The roles are {', '.join(_KEYWORDS)}.")
@@ -32,6 +37,8 @@ def plant_arguments(contents: Contents, choices: Mapping[str, Any]) -> dict[str,
         values[role] = contents.matrix(name)
         if role != "dt" and isinstance(values[role], str):
             raise contents.error(f"{contents.describe(name)} is not a usable matrix. {HOW_TO_NAME}")
+    if to_design and (n := max(np.shape(values["A"]), default=1)) > MAX_STATES:
+        raise contents.error(f"A has {n} states, and the limit is {MAX_STATES}. Reduce the model.")
     try:
         system = _as_system(values, roles)
     except (TypeError, ValueError) as error:

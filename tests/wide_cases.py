@@ -110,11 +110,13 @@ def wide_faults(case, result):
                 yield f"a case decays at the rate {rate:.9g}"
             if gamma - error > bound:
                 yield f"a case has gamma = {gamma:.9g}, above its bound {bound:.9g}"
-            if (
-                "delay" in request
-                and (true := swept(plant, controller, mask, request["delay"]))
-                > 1.01 * result.gamma + 10 * error
-            ):
+            if "delay" not in request:
+                continue
+            # Far below the loop's poles, an open loop of integrators cancels to nothing but noise.
+            top = np.pi / plant.dt if plant.dt else 1e3 * abs(left.closed_loop().poles()).max()
+            frequencies = np.geomspace(min(0.1 * rate, top / 10), top, 3001)
+            true = swept(plant, controller, mask, request["delay"], frequencies)
+            if true > 1.01 * result.gamma + 10 * error:
                 yield f"the true delay gives {true:.6g}, but gamma is {result.gamma:.6g}"
     if not abs(highest - result.gamma) <= errors:
         yield f"gamma is {result.gamma:.9g}, but the norm is {highest:.9g} ± {errors:.1g}"

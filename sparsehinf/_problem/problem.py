@@ -100,12 +100,12 @@ class Problem:
         """Leave out the failures of links that K does not have."""
         if len(self.cases) == 1:
             return list(self.cases)
-        return list(
-            {
-                (c.system, (c.multiplier * K + 0.0).tobytes(), c.weight): c
-                for c in self.cases[::-1]
-            }.values()
-        )[::-1]
+        found: dict[tuple[System, bytes, float], Case] = {}
+        for case in self.cases:
+            found.setdefault(
+                (case.system, (case.multiplier * K + 0.0).tobytes(), case.weight), case
+            )
+        return list(found.values())
 
     def on(self, cases: Sequence[Case]) -> "Problem":
         """Return the problem for a working set."""
@@ -138,9 +138,8 @@ class Problem:
             spares = {
                 case: self._spare(case, K) for _, case in self.error.corners(spares, K, budget)
             }
-        return [case for case in sorted(spares, key=spares.__getitem__) if spares[case] <= 0][
-            :_A_FEW
-        ]
+        slowest = sorted(spares, key=spares.__getitem__)[:_A_FEW]
+        return [case for case in slowest if spares[case] <= 0]
 
     def decay_of(self, case: Case) -> float:
         return 0.0 if case.is_corner else self.decay

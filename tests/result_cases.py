@@ -97,9 +97,9 @@ def lag(pole=1.0, name="lag", dt=0, Dyu=0):
     )
 
 
-def designed(plants, pattern=None, **keywords):
+def designed(plants, pattern=None, initial=None, **keywords):
     design = Structured(plants, pattern, **{"gain_tolerance": 0, "max_gain": 3} | keywords)
-    return design.solve(restarts=0, tol=1e-3)
+    return design.solve(initial=initial, restarts=0, tol=1e-3)
 
 
 @functools.cache
@@ -109,7 +109,10 @@ def example(name):
     lead = control.ss([[-3, 1], [0, -5]], [[0], [1.1]], [[-math.pi, 0.3]], -1 / 3)
     makers = {
         "pid": lambda: designed(
-            [lag(), lag(0.5, "slow", Dyu=0.1)], controller=controllers.pid(tau=0.1), delay=0.1
+            [lag(), lag(0.5, "slow", Dyu=0.1)],
+            initial=control.tf([-0.2, -1, -0.2], [0.1, 1, 0]),
+            controller=controllers.pid(tau=0.1),
+            delay=0.1,
         ),
         "pi": lambda: designed(lag(dt=0.1), controller=controllers.pi(), delay=0.2),
         "order": lambda: designed(lag(Dyu=0.1), controller=controllers.fixed_order(1)),

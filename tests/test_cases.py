@@ -110,7 +110,8 @@ def test_groups_and_masks_fail_together():
 def test_a_pi_controller_survives_without_the_integrator_of_a_lost_link():
     plant = sh.Plant.from_lq(-np.eye(2) + 0.2, np.eye(2), 1, 0.1)
     design = sh.Structured(plant, controller=sh.controllers.pi(), failures="actuators", max_gain=2)
-    result = design.solve(restarts=0)
+    first = control.ss(np.zeros((2, 2)), np.eye(2), -0.3 * np.eye(2) - 0.1, -np.eye(2))
+    result = design.solve(initial=first, restarts=0)
     sweeps = [swept(plant, result.controller(), (np.arange(2) != i)[:, None]) for i in range(-1, 2)]
     assert max(sweeps) <= result.gamma * (1 + 1e-6) and max(sweeps) > 0.95 * result.gamma
     assert sorted(case.controller().nstates for case in result.cases.values()) == [1, 1, 2]

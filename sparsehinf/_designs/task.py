@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsehinf._designs.history import Entry
+from sparsehinf._designs.loops import Loops
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.norm import Peak, peak
@@ -25,6 +26,8 @@ from sparsehinf._problem.scenarios import Scenario
 _SAFETY = 1e-7
 # A gain is fragile once its errors exceed what is allowed by this share.
 _BEYOND_DOUBT = 0.005
+# In working units, a norm below this says nothing about errors in the gains.
+_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +122,10 @@ class Task:
 
     def gamma(self, K: Array, budget: Budget) -> float:
         """Return the highest norm over the cases, and spare the working problem from finding it."""
+        if not self.is_plain:
+            # What counts is the loop under the controller that the user will build.
+            loops = Loops(self.plants, self.law(K), self.settings)
+            return max(peak(loops.closed(case), budget).gamma for case in loops.cases)
         scaling, highest, distinct = self.scaling, 0.0, set(self.asked.distinct(K))
         for asked, case in zip(self.asked.cases, self.problem.cases, strict=True):
             if asked in distinct:
@@ -126,11 +133,7 @@ class Task:
                 scaled = height * asked.weight / case.weight / scaling.gamma
                 case.remember(K / scaling.gain, Peak(scaled, frequency / scaling.rate))
                 highest = max(highest, height)
-        if self.is_plain:
-            return highest
-        # What counts is the loop under the controller that the user will build.
-        loops = (self.law(K).close(plant._system, self.delay) for plant in self.plants)
-        return max(highest, *(peak(loop, budget).gamma for loop in loops))
+        return highest
 
     def level(self, K: Array, gamma: float, budget: Budget) -> float:
         """Return what the objective and the bound apply to, for a gain with this γ."""
@@ -157,6 +160,7 @@ class Task:
             return Fragility(entry.gamma, False)
         problem, K = self.problem, entry.gain / self.scaling.gain
         corners = (problem.error or self.error).corners(problem.distinct(K), K, budget)
+        corners = [(height, case) for height, case in corners if height > _ROUND_OFF]
         pairs = zip(problem.cases, self.asked.cases, strict=True)
         units = {own.system: own.weight / asked.weight * self.scaling.gamma for own, asked in pairs}
         worst = [units[case.system] * case.peak(K, budget).gamma for _, case in corners]

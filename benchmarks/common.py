@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import resource
-import statistics
 import sys
 import time
 import warnings
@@ -13,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import sparsehinf as sh
@@ -133,17 +131,6 @@ def data_folder(folder: Path, name: str) -> Path:
     if not any(folder.glob("*.npz")):
         sys.exit(f"{folder} holds neither .npz files nor a folder {name}/ of them.")
     return folder
-
-
-def unit_seconds(states: int) -> float:
-    """Return the median time of a Schur decomposition of a random matrix of twice that order."""
-    rng, times = np.random.default_rng(0), []
-    while len(times) < 7 or sum(times) < 0.3:
-        matrix = rng.normal(size=(2 * states, 2 * states))
-        began = time.perf_counter()
-        scipy.linalg.schur(matrix)
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
 
 
 def peak_megabytes() -> float:

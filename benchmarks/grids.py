@@ -1,4 +1,4 @@
-"""Measure four linearised power grids, and the sampled chain.
+"""Measure four linearised power grids, and the structured examples.
 
 FOLDER holds pst_ne.npz, pst_14.npz, pst_48.npz and new_england_39.npz. A link is an ordered pair
 of machines, one of which reads a state of the other. The exit code is 1 if a target is missed.
@@ -93,7 +93,16 @@ def sparse_rows(path: Path, time_limit: float | None) -> Iterator[Row]:
     yield Row(f"`{path.stem}`, γ ≤ {BOUND}", found, "a certified design", level <= 1.001 * BOUND)
 
 
-def sampled_rows() -> Iterator[Row]:
+def example_rows() -> Iterator[Row]:
+    design = sh.Structured(sh.examples.mass_spring(20), sh.examples.mass_spring_pattern(20))
+    run = attempt(design.solve)
+    found = f"γ = {run.gamma:.5f} in {run.seconds:.1f} s, {run.note}"
+    yield Row("20 masses, each reading its own states", found, "≤ 2.001", run.gamma <= 2.001)
+    design = sh.Structured(sh.examples.water_network(), sh.examples.water_network_pattern())
+    run = attempt(design.solve)
+    largest = float("inf") if run.result is None else run.result.largest_gain
+    found = f"γ = {run.gamma:.5f}, largest gain {largest:,.0f}, in {run.seconds:.1f} s, {run.note}"
+    yield Row("water network", found, "≤ 1.786, gain < 1e4", run.gamma <= 1.786 and largest < 1e4)
     plant = sh.examples.mass_spring(10, feedthrough=0, dt=0.01)
     run = attempt(sh.Structured(plant, sh.examples.mass_spring_pattern(10)).solve)
     yield Row("10 masses sampled at 0.01 s", describe(run), "γ ≤ 2.002", run.gamma <= 2.002)
@@ -101,7 +110,7 @@ def sampled_rows() -> Iterator[Row]:
 
 def main() -> int:
     parser = parser_for(__doc__)
-    names = ["sampled", *LOCAL_TARGETS, *SPARSE_GRIDS]
+    names = ["examples", *LOCAL_TARGETS, *SPARSE_GRIDS]
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--cases", nargs="+", choices=names, default=names)
     parser.add_argument("--time-limit", type=float, help="default: 120 s if local, else none")
@@ -117,7 +126,7 @@ def main() -> int:
             elif name in SPARSE_GRIDS:
                 yield from sparse_rows(folder / f"{name}.npz", limit)
             else:
-                yield from sampled_rows()
+                yield from example_rows()
 
     return int(not report(rows()))
 

@@ -257,3 +257,13 @@ def test_the_worst_gamma_covers_a_plant_that_is_far_from_its_bound():
     plants = [scalar(1.0, 2.0), scalar(1.0)]
     result = sh.BoundedGamma(plants, [1, 30], max_gain=3).solve()
     assert result.worst_gamma == pytest.approx(max(worst_corner(p, result.K) for p in plants))
+
+
+def test_a_quadrotor_keeps_the_sensors_that_make_it_sturdy():
+    A, B = np.eye(12, k=6), np.zeros((12, 4))
+    A[6, 4], A[7, 3], B[8:] = 9.81, -9.81, np.diag([1, 20, 20, 10])
+    plant = sh.Plant.from_lq(A, B, 1, 1, G=np.eye(12)[:, 6:9])
+    result = sh.BoundedGamma(plant, 1.5, groups="columns", max_gain=5).solve()
+    errors = np.random.default_rng(0).choice([0.99, 1.01], (100, *result.K.shape))
+    assert len(result.kept_groups) < 12 and result.worst_gamma <= 1.26 * 1.5
+    assert max(gamma_of(plant, result.K * error) for error in errors) <= 1.05 * result.worst_gamma

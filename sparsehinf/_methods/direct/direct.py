@@ -54,6 +54,7 @@ class Direct(Method):
     so far. The method ends at the relative gap ``tol``, or once γ is within it of ``floor``.
     A stage that has not settled after ``stage_length`` evaluations is creeping, and ends too.
     Without that limit, an end that proves to be a stall starts the path again from a better gain.
+    The descent is on a working set, which a step widens if its end does worse in other cases.
     """
 
     tol: float = DEFAULT_TOL
@@ -106,15 +107,12 @@ class Direct(Method):
     def _by_newton(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         """Take a step that BFGS may not manage."""
         K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
-        state, (gamma, objective) = (
-            iterate.state._replace(by_newton=samples),
-            judge(problem, K, budget),
-        )
+        gamma, objective = judge(problem, K, budget)
+        state = iterate.state._replace(by_newton=samples)
         if not objective < state.objective:
             return Iterate(iterate.K, state=state)
-        state = state._replace(
-            gamma=gamma, objective=objective, working=problem.working_set(K, budget)
-        )
+        working = problem.working_set(K, budget)
+        state = state._replace(gamma=gamma, objective=objective, working=working)
         try:
             _resumed(K, state, budget)
         except NumericalTrouble:

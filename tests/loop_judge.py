@@ -4,6 +4,7 @@ import math
 
 import control
 import numpy as np
+import scipy.linalg
 from slycot_judge import Loop, decay, norm
 
 
@@ -11,7 +12,17 @@ def closed(plant, controller, u=1.0, y=1.0):
     """Close the loop with factors on each control and each measurement."""
     u, y = np.ones(plant.ncon)[:, None] * np.c_[u], np.ones(plant.nmeas) * y
     A, B, C, D = controller.A, controller.B * y, u * controller.C, u * controller.D * y
-    loop = plant.sys.lft(control.ss(A, B, C, D, plant.dt or 0), plant.ncon, plant.nmeas)
+    # lft tests a rank, which fails in badly matched units, so u and y are balanced first.
+    between = np.block([[np.eye(plant.nmeas), plant.Dyu], [D, np.eye(plant.ncon)]])
+    units = scipy.linalg.matrix_balance(between, permute=False, separate=True)[1][0]
+    y, u = units[: plant.nmeas], 1 / units[plant.nmeas :, None]
+    into, out = (
+        np.r_[np.ones(plant.ndist), 1 / u[:, 0]],
+        np.r_[np.ones(plant.nperf), 1 / y][:, None],
+    )
+    P = plant.sys
+    P = control.ss(P.A, P.B * into, out * P.C, out * P.D * into, P.dt)
+    loop = P.lft(control.ss(A, B * y, u * C, u * D * y, P.dt), plant.ncon, plant.nmeas)
     return Loop(loop.A, loop.B, loop.C, loop.D, float(plant.dt or 0))
 
 

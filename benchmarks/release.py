@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from common import ROOT, Row, attempt, faults, parser_for, peak_megabytes, report
@@ -113,9 +114,8 @@ def network_rows(both: Both) -> Iterator[Row]:
     yield links_row("all networks", runs, None, 4)
 
 
-def large_rows(both: Both) -> Iterator[Row]:
-    for name, target in LARGE.items():
-        yield links_row(name, both([name]), *target)
+def large_rows(name: str, both: Both) -> Iterator[Row]:
+    yield links_row(name, both([name]), *LARGE[name])
 
 
 def compleib_rows(both: Both) -> Iterator[Row]:
@@ -137,7 +137,7 @@ def main() -> int:
     sections = {
         "chain": chain_rows,
         "networks": network_rows,
-        "large": large_rows,
+        **{name: partial(large_rows, name) for name in LARGE},
         "compleib": compleib_rows,
     }
     parser = parser_for(__doc__)

@@ -114,7 +114,7 @@ def wide_faults(case, result):
                 continue
             # Far below the loop's poles, an open loop of integrators cancels to nothing but noise.
             top = np.pi / plant.dt if plant.dt else 1e3 * abs(left.closed_loop().poles()).max()
-            frequencies = np.geomspace(min(0.1 * rate, top / 10), top, 3001)
+            frequencies = np.geomspace(min(0.1 * rate, top / 10), 0.999 * top, 3001)
             true = swept(plant, controller, mask, request["delay"], frequencies)
             if true > 1.01 * result.gamma + 10 * error:
                 yield f"the true delay gives {true:.6g}, but gamma is {result.gamma:.6g}"

@@ -18,7 +18,7 @@ from sparsehinf._search.moves import Moves
 from sparsehinf._search.prune import prune, truncated
 
 # Each round's first price on the gain, relative to the start's size. It steers which links stay.
-_PRICES = (0.6, 0.15, 0.04, 0.3)
+_PRICES = (1.2, 0.15, 0.04, 0.4)
 _MOST_WIDENINGS = 40
 
 

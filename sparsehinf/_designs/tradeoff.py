@@ -102,6 +102,7 @@ class _Sweep:
         self.l1: dict[float, Result] = {}
         self.results: dict[float, Result] = {}
         self.finished: set[float] = set()
+        self.searched: set[float] = set()
 
     def run(self, lams: list[float] | None) -> TradeoffResult:
         # A method that cannot take this problem should say so before the rough pass.
@@ -142,7 +143,7 @@ class _Sweep:
                 self.l1[lam] = self._enter(lam, result)
         for lam in lams:
             if self.design.refine:
-                self._enter(lam, self._refined(lam))
+                self._enter(lam, (not exactly and self._repeated(lam)) or self._refined(lam))
             self.finished.add(lam)
             self.bar.update()
 
@@ -154,10 +155,19 @@ class _Sweep:
             self.l1[lam] = self._enter(lam, rough)
         return self.l1[lam]
 
+    def _repeated(self, lam: float) -> Result | None:
+        """Return the point before, if this λ allows so little more γ that no link would go."""
+        searched = max((other for other in self.searched if other < lam), default=None)
+        if searched is None or self.l1[lam].gamma > _AS_GOOD**3 * self.l1[searched].gamma:
+            return None
+        point = self.results[searched]
+        return replace(point, settings={**point.settings, "lam": lam})
+
     def _refined(self, lam: float) -> Result:
         design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
         task = design._task()
         self.budget.check()
+        self.searched.add(lam)
         options = replace(self.options, time_limit=left, progress=False)
         journal = Journal(task, options, _floor(l1))
         journal.resume(l1.history)

@@ -34,7 +34,8 @@ def search_links(
     """Offer gains on ever cheaper links, from a K that meets the bound, or a ``sparser`` one.
 
     Return True if the work ran out while links were still going. Work is counted in samples,
-    which unlike seconds keep a run repeatable, and ``effort`` multiplies it.
+    which unlike seconds keep a run repeatable, and ``effort`` multiplies it. Below 1, there are
+    no exchanges.
     """
     if problem.gamma_bound < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
@@ -58,7 +59,7 @@ def search_links(
                 try:
                     x, ran_out = prune(moves, incumbent, origin, a_halving)
                     # Beyond the work of pruning, another round is more likely to pay.
-                    in_vain = effort * min(patience, max(sampler.count - began, 85))
+                    in_vain = int(effort) * min(patience, max(sampler.count - began, 85))
                     cut_short = ran_out or exchange(moves, incumbent, x, in_vain, all_exchanges)
                     break
                 except MoreCases:

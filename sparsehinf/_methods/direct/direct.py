@@ -187,4 +187,4 @@ def is_at_floor(problem: Problem, objective: float, floor: float, tol: float) ->
 
 def brief_stages(problem: Problem) -> int:
     """Return the stage length for a descent that is only one part of a longer search."""
-    return int(np.clip(1e6 / problem.system.nstates**2, 15, 120))
+    return int(np.clip(1e6 / problem.system.nstates**2, 15, 80))

@@ -47,7 +47,8 @@ def more_restarts(problem: Problem, findings: list[Finding]) -> int:
     allowed = _EVALUATIONS / (1 + (problem.system.nstates / 30) ** 3)
     left = allowed - sum(finding.evaluations for finding in findings[1:])
     cases = min(len(problem.cases), 4) + (_CORNERS if problem.error else 0)
-    return int(np.clip(left / cases / (200 + 10 * len(problem.structure)), 0, _A_ROUND))
+    a_round = _A_ROUND if cases == 1 else _CONSENSUS - 1
+    return int(np.clip(left / cases / (200 + 10 * len(problem.structure)), 0, a_round))
 
 
 def finalists(findings: list[Finding]) -> list[Array]:

@@ -35,7 +35,7 @@ class Losses:
         i, j, k, rank = self._i, self._j, self._k[e], self._rank
         at = [i[e], j[e]]
         rows = self._Z[:, at] + self._left[:, :rank, at].swapaxes(1, 2) @ self._right[:, :rank]
-        swap = np.array([[0, -k], [-k, 0]], rows.dtype)
+        swap = np.array([[[0, -k], [-k, 0]]], rows.dtype)
         left, right = rows.conj(), np.linalg.solve(np.eye(2) - swap @ rows[..., at], swap) @ rows
         self._left[:, rank : rank + 2], self._right[:, rank : rank + 2] = left, right
         diagonal = (left * right).sum(1).real

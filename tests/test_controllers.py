@@ -250,3 +250,9 @@ def test_pi_is_never_worse_than_a_static_gain():
     )
     static_gamma, pi_gamma = (design.solve(restarts=0).gamma for design in designs)
     assert pi_gamma <= static_gamma * (1 + 1e-9)
+
+
+def test_a_filter_that_runs_away_is_named():
+    design = sh.Structured(mass_spring(2), np.eye(2, 4), controller=pid(), delay=0.1, max_gain=2)
+    result = design.solve(restarts=0)
+    assert result.status == "gain_unbounded" and "pid(tau=...)" in result.message

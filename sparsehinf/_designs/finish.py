@@ -27,6 +27,7 @@ from sparsehinf._numerics.system import Array
 _FAST, _FAST_WHEN_SPARSE = 30.0, 300.0
 # A gain that is this share better, on a straight line from the last, shows a stall.
 _CLEARLY = 0.02
+_FILTER_RUNS_AWAY = " That does not limit 1/tau, so if tau is tiny, choose it with pid(tau=...)."
 _STALLED = " The cause: the descent stalled, although a better gain lies nearby."
 
 
@@ -47,6 +48,8 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
             converged = journal.status == Status.CONVERGED
             if converged and gain_runs_away(problem, K, gamma, floor, fast, journal.deadline):
                 journal.status = Status.GAIN_UNBOUNDED
+                if task.settings.get("controller") == "pid" and "tau" not in task.settings:
+                    journal.detail += _FILTER_RUNS_AWAY
             elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
         message = journal.status.advice + journal.detail + _where_options_go(journal)

@@ -47,10 +47,10 @@ class GainError:
     def _searched(self, cases: list[Case], K: Array, budget: Budget) -> Ranked:
         heights = [case.peak(K, budget).gamma for case in cases]
         hopes = [
-            (case.weight * hope, case, effects, signs)
+            (case.weight * hope, case, used, effects, signs)
             for case, gamma in zip(cases, heights, strict=True)
             if max(heights) < math.inf and (own := case.multiplier * K).any()
-            for effects in [self._effects(own)]
+            for used, effects in [self._effects(own)]
             for hope, signs in nominated(
                 case.channels(K), case.close(K), own, effects, gamma, budget
             )
@@ -60,14 +60,14 @@ class GainError:
         norms = int(np.clip(2e6 / cases[0].system.nstates ** 2.5, 3, 40))
         tried: dict[tuple[Case, bytes], tuple[float, Case]] = {}
         worst = 0.0
-        for hope, case, effects, slopes in hopes:
+        for hope, case, used, effects, slopes in hopes:
             for _ in range(_MOST_CLIMBS):
                 signs = np.where(slopes < 0, -1.0, 1.0)
                 if hope < _WORTH_A_NORM * worst or len(tried) >= norms or worst == math.inf:
                     break
                 if (key := (case, signs.tobytes())) in tried:
                     break
-                corner = self._corner(case, signs)
+                corner = self._corner(case, used, signs)
                 height = case.weight * corner.peak(K, budget).gamma
                 tried[key], worst = (self.weight * height, corner), max(worst, height)
                 if height == math.inf:
@@ -76,12 +76,15 @@ class GainError:
                 hope = height * (1 + 2 * (np.abs(slopes) - slopes * signs).sum())
         return list(tried.values())
 
-    def _effects(self, K: Array) -> csr_array:
+    def _effects(self, K: Array) -> tuple[Array, csr_array]:
+        """Return the errors that act on K, and by what share each changes each of its nonzeros."""
         sources = self.sources[:, K != 0]
-        places = sources.ravel(), np.indices(sources.shape)[1].ravel()
-        shape = int(self.sources.max()) + 1, sources.shape[1]
-        return csr_array((self.tolerance * (places[0] > 0), places), shape=shape)
+        used, rows = np.unique(sources.ravel(), return_inverse=True)
+        places = rows, np.indices(sources.shape)[1].ravel()
+        return used, csr_array((self.tolerance * (sources.ravel() > 0), places))
 
-    def _corner(self, case: Case, signs: Array) -> Case:
-        factors = (1 + self.tolerance * signs[self.sources] * (self.sources > 0)).prod(0)
+    def _corner(self, case: Case, used: Array, signs: Array) -> Case:
+        errors = np.full(int(self.sources.max()) + 1, self.tolerance)
+        errors[used] *= signs
+        factors = (1 + errors[self.sources] * (self.sources > 0)).prod(0)
         return Case(case.system, case.multiplier * factors, case.weight * self.weight, True)

@@ -6,10 +6,27 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, overload
 
+import numpy as np
+from scipy.sparse import issparse
+
 from sparsehinf._designs import display
+from sparsehinf._numerics.resolvent import compact
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.frozen import Rebuilt, frozen_copy
 from sparsehinf._problem.labels import abridged, counted
+
+
+def _stored(name: str) -> Any:
+    """A gain that is stored sparsely if it is large and sparse, and is always read as an array."""
+
+    def read(record: "Record") -> Array:
+        M = vars(record)[name]
+        return frozen_copy(M.toarray()) if issparse(M) else M
+
+    def write(record: "Record", M: Array) -> None:
+        vars(record)[name] = M if issparse(M) else compact(frozen_copy(M))
+
+    return property(read, write)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -50,8 +67,7 @@ class Record(Rebuilt):
     K: Array
 
     def __post_init__(self) -> None:
-        plain = {name: kind(getattr(self, name)) for name, kind in COLUMNS.items()}
-        vars(self).update(plain, K=frozen_copy(self.K))
+        vars(self).update({name: kind(getattr(self, name)) for name, kind in COLUMNS.items()})
 
     def __repr__(self) -> str:
         return (
@@ -68,10 +84,12 @@ class Entry(Record):
     level: float
 
     def __post_init__(self) -> None:
-        is_plain = self.gain is self.K
         super().__post_init__()
-        vars(self)["gain"] = self.K if is_plain else self.gain
+        if np.array_equal(self.gain, self.K):
+            vars(self)["gain"] = vars(self)["K"]
 
+
+Record.K, Entry.gain = _stored("K"), _stored("gain")
 
 # Every field of a record except K, with its type.
 COLUMNS: dict[str, Any] = {field.name: field.type for field in fields(Record) if field.name != "K"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,10 +18,14 @@ class Rebuilt:
     """A dataclass whose copies go through ``__init__``, since NumPy's copies are writable."""
 
     def __getstate__(self: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: vars(self)[field.name] for field in fields(self)}
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         self.__init__(**state)
+
+    def _with(self, **changes: Any) -> Self:
+        """Like `dataclasses.replace`, but what is computed on first use stays uncomputed."""
+        return type(self)(**self.__getstate__() | changes)
 
 
 class Settings(Mapping[str, Any]):

@@ -11,7 +11,7 @@ from kernel_cases import static
 
 from sparsehinf._methods.direct import newton
 from sparsehinf._methods.direct.merit import Merit, Sampler
-from sparsehinf._numerics import grid_barrier
+from sparsehinf._numerics import grid_barrier, responses
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.system import System
 from sparsehinf._problem.case import Case
@@ -78,7 +78,7 @@ def test_the_grid_finds_even_a_narrow_peak(threads, seed, discrete):
 def test_the_model_matches_finite_differences(
     threads, monkeypatch, structure, discrete, worth_threads
 ):
-    monkeypatch.setattr(grid_barrier, "_WORTH_THREADS", worth_threads)
+    monkeypatch.setattr(responses, "_WORTH_THREADS", worth_threads)
     rng = np.random.default_rng(1)
     first, second = random_system(rng, 5, discrete), random_system(rng, 3, discrete)
     cases = Case(first), Case(second, rng.choice([0, 0.9, 1.1], SHAPE), 1.5)
@@ -140,9 +140,8 @@ def test_a_share_is_below_one_exactly_if_the_loss_keeps_the_level(threads, seed,
     sampler, K = sampler_for((Case(system),), free_gains(), threads), rng.normal(size=SHAPE) / 2
     x = sampler.sample(K.flatten(), None, 0.02)
     level, present, verdicts = 1.003 * x.peak, list(range(12)), set()
-    losses = sampler.cases[0].responses.losses(
-        x.cases[0].batches, level, np.arange(12), K.flatten()
-    )
+    stored, closure = sampler.cases[0].responses, x.cases[0].closure
+    losses = grid_barrier.losses(stored, closure, level, np.arange(12), K.flatten())
     while present:
         shares = losses.shares()
         for entry in present:

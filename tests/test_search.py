@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sparsehinf as sh
-from sparsehinf._numerics import grid_barrier
+from sparsehinf._numerics import responses
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
@@ -77,8 +77,8 @@ def test_a_search_that_runs_out_of_work_says_so_and_restarts_buy_more(monkeypatc
 
 
 def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
-    monkeypatch.setattr(grid_barrier, "_WORTH_THREADS", 1)
-    monkeypatch.setattr(grid_barrier, "_BATCH", 2000)
+    monkeypatch.setattr(responses, "_WORTH_THREADS", 1)
+    monkeypatch.setattr(responses, "_BATCH", 2000)
     gains = []
     for threads in 1, 4:
         monkeypatch.setattr(joblib, "cpu_count", lambda threads=threads: threads)

@@ -2,7 +2,17 @@
 
 import math
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import TypeVar
+
+from sparsehinf._numerics.system import Array
+
+T = TypeVar("T")
+
+# From this order on, one call of LAPACK outlasts a user's patience.
+_LARGE, _GLANCE = 700, 0.05
 
 
 class OutOfTime(Exception):
@@ -33,6 +43,21 @@ class Budget:
         """Raise `OutOfTime` once the deadline has passed."""
         if self.seconds_left < 0:
             raise OutOfTime
+
+    def awaited(self, function: Callable[[Array], T], M: Array) -> T:
+        """Apply one of NumPy's factorisations, in a way that the deadline and Ctrl-C can cut short.
+
+        LAPACK cannot be interrupted, so a large matrix gets a thread, which may be left to finish.
+        """
+        if len(M) < _LARGE:
+            return function(M)
+        self.check()
+        thread = ThreadPoolExecutor(1)
+        outcome = thread.submit(function, M)
+        thread.shutdown(wait=False)
+        while not wait([outcome], _GLANCE).done:
+            self.check()
+        return outcome.result()
 
 
 UNLIMITED = Budget()

@@ -27,7 +27,8 @@ def nominated(
     """
     rng, (i, j), n = np.random.default_rng(0), np.nonzero(K), len(loop.A)
     # A nudge gives a repeated pole its eigenvectors.
-    poles, V = np.linalg.eig(loop.A + 1e-12 * np.abs(loop.A).max() * rng.normal(size=(n, n)))
+    nudged = loop.A + 1e-12 * np.abs(loop.A).max() * rng.normal(size=(n, n))
+    poles, V = budget.awaited(np.linalg.eig, nudged)
     margins = np.abs(growth_rates(poles, loop.discrete))
     B, G = (np.linalg.solve(V, M) for M in (channels.B, loop.G))
     C, Cy, k = loop.C @ V, channels.Cy @ V, K[i, j][:, None]

@@ -5,10 +5,12 @@ axis, so this module only nominates frequencies; the response itself has the las
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import lapack
 
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array, Loop
 
 # The matrix loses 1/(1 − ‖H‖²) in accuracy. Closer to 1 than this, the pencil takes over.
@@ -56,7 +58,7 @@ def needs_pencil(H: Array, level: float) -> bool:
     return bool(lapack.dpotrf(_FEEDTHROUGH_LIMIT * level**2 * np.eye(H.shape[1]) - H.T.dot(H))[1])
 
 
-def level_roots(loop: Loop, level: float) -> Array:
+def level_roots(loop: Loop, level: float, budget: Budget = UNLIMITED) -> Array:
     """Return the finite zeros of level²·I − T(−s)ᵀT(s) for a continuous loop."""
     A, G, C, H, _ = loop = divided(loop, level)
     if not needs_pencil(H, 1.0):
@@ -64,12 +66,8 @@ def level_roots(loop: Loop, level: float) -> Array:
         G, HC = G.dot(unit), unit.T.dot(H.T.dot(C))
         F, Q = A + G.dot(HC), C.T.dot(C) + HC.T.dot(HC)
         hamiltonian = np.vstack([np.hstack([F, G.dot(G.T)]), -np.hstack([Q, F.T])])
-        if np.isfinite(hamiltonian).all():
-            real, imaginary, _, _, info = lapack.dgeev(
-                hamiltonian, compute_vl=0, compute_vr=0, lwork=128 * len(A) + 4200
-            )
-            if not info:
-                return real + 1j * imaginary
+        with suppress(np.linalg.LinAlgError):  # as for entries that have overflowed
+            return budget.awaited(np.linalg.eigvals, hamiltonian) + 0j
     return _pencil_roots(loop)
 
 

@@ -272,12 +272,12 @@ def _trusted_roots(forms: list[Loop], level: float, budget: Budget) -> Array:
     budget.check()
     if len(forms) == 1 and len(forms[0].A) > _SMALL and needs_pencil(forms[0].H, level):
         # The pencil costs three times as much, and the other end may well be lower.
-        roots = 1 / level_roots(reciprocal(forms[0]), level)
+        roots = 1 / level_roots(reciprocal(forms[0]), level, budget)
     else:
-        roots = level_roots(forms[0], level)
+        roots = level_roots(forms[0], level, budget)
     if len(forms) > 1:
         budget.check()
-        slow = 1 / level_roots(forms[1], level)
+        slow = 1 / level_roots(forms[1], level, budget)
         # Each form is trusted at its own end of the spectrum; they overlap generously.
         middle = math.sqrt(np.abs(forms[0].A).max() / np.abs(forms[1].A).max())
         roots = np.concatenate([roots[abs(roots) > middle / 30], slow[abs(slow) < middle * 30]])

@@ -7,6 +7,7 @@ import numpy as np
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
 from sparsehinf._methods.direct.newton import Model, fit
 from sparsehinf._methods.direct.stabilise import stabilised
+from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.system import Array
 
 # The other gains seldom make up for a loss that multiplies the peak by more than this.
@@ -70,12 +71,12 @@ class Moves:
         return y
 
     def _spared(self, x: Sample, level: float, count: int, prices: Array) -> Array:
-        losses, theta = _LinkLosses(self.sampler, x, level), x.theta
+        room, theta = _LinkLosses(self.sampler, x, level), x.theta
         for _ in range(count):
-            shares = losses.shares()
+            shares = room.shares()
             if not (spare := shares < _ROOM).any():
                 break
-            losses.drop(link := int(np.where(spare, shares * prices, math.inf).argmin()))
+            room.drop(link := int(np.where(spare, shares * prices, math.inf).argmin()))
             theta = theta * (self._structure.links != link)
         return theta
 
@@ -142,7 +143,7 @@ class _LinkLosses:
         for each, closed in zip(sampler.cases, x.cases, strict=True):
             own = gains * np.broadcast_to(each.case.multiplier, structure.K0.shape).flat[entries]
             own_level = level / each.case.weight
-            self._cases.append(each.responses.losses(closed.batches, own_level, entries, own))
+            self._cases.append(losses(each.responses, closed.closure, own_level, entries, own))
 
     def shares(self) -> Array:
         each = [np.bincount(self._links, case.shares(), len(self._kept)) for case in self._cases]

@@ -11,7 +11,8 @@ import numpy as np
 from sparsehinf._numerics import lattice
 from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.grid_barrier import Batch, Responses, Slopes, barrier
+from sparsehinf._numerics.grid_barrier import Slopes, barrier
+from sparsehinf._numerics.responses import Closure, Responses
 from sparsehinf._numerics.system import Array, growth_rate, growth_rates
 from sparsehinf._problem.case import Case
 from sparsehinf._problem.problem import Problem
@@ -35,7 +36,7 @@ class Closed(NamedTuple):
 
     grid: Array
     weights: Array
-    batches: list[Batch]
+    closure: Closure
     slowness: Evaluation | None
     drift: float
 
@@ -67,10 +68,8 @@ class _CaseSampler:
         self._near = abs(growth_rate(A, case.system.discrete) + decay) / nearer
         self._p = 1.0 if case.system.discrete else bilinear_pole(A)
         first = stability_barrier(case.system, A, decay, self._p)
-        self.extra, self._rate = (
-            np.zeros(0),
-            np.median(np.abs(np.linalg.eigvals(A) - case.system.discrete)),
-        )
+        self.extra = np.zeros(0)
+        self._rate = np.median(np.abs(np.linalg.eigvals(A) - case.system.discrete))
         self._offset = (first[0] if first else 0.0) + math.log(nearer)
 
     def close(self, K: Array, fineness: float, grid: Array | None) -> Closed | None:
@@ -88,13 +87,9 @@ class _CaseSampler:
         grid, weights = lattice.weighted(
             lattice.log_poles(poles, system.discrete), fineness, grid, self.extra
         )
-        batches, rates = (
-            self.responses.close(self.case.multiplier * K, grid),
-            poles - system.discrete,
-        )
-        return Closed(
-            grid, weights, batches, slowness, np.log(np.abs(1 - self._rate / rates)).sum()
-        )
+        drift = np.log(np.abs(1 - self._rate / (poles - system.discrete))).sum()
+        closure = self.responses.close(self.case.multiplier * K, grid)
+        return Closed(grid, weights, closure, slowness, drift)
 
     def drift_slopes(self, K: Array, parts: list[Array]) -> Slopes:
         """Differentiate log det(A − rate·I) − log det A, whose slopes are responses from u to y."""
@@ -146,8 +141,8 @@ class Sampler:
             if closed is None:
                 return None
             cases.append(closed)
-            squares += [each.case.weight**2 * batch.squares.ravel() for batch in closed.batches]
-            weights.append(np.repeat(closed.weights, closed.batches[0].squares.shape[1]))
+            squares.append(each.case.weight**2 * closed.closure.squares.ravel())
+            weights.append(np.repeat(closed.weights, closed.closure.squares.shape[1]))
         size = float(self.squared_speeds @ theta**2)
         return Sample(theta, size, cases, np.concatenate(squares), np.concatenate(weights))
 

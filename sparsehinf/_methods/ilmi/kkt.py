@@ -83,7 +83,7 @@ def _frequencies(loop: Loop, top: Peak, budget: Budget) -> Array:
     """List the peak, both ends of the axis, and the stretches on which the gain is near γ."""
     budget.check()
     form = bilinear(loop) if loop.discrete else loop
-    roots = level_roots(form, top.gamma * (1 - _NEAR)) if loop.H.size else np.zeros(0)
+    roots = level_roots(form, top.gamma * (1 - _NEAR), budget) if loop.H.size else np.zeros(0)
     required, optional = nominate(roots)
     inner, most = np.append(required, optional), 48 if len(loop.A) <= _SMALL_PLANT else 16
     if len(inner) > most:

@@ -11,6 +11,7 @@ from sparsehinf._designs.digits import FEWEST, spelt
 from sparsehinf._designs.loops import Loops, slowest_pole
 from sparsehinf._numerics.system import largest_entry
 from sparsehinf._problem.labels import counted
+from sparsehinf._problem.scenarios import Scenario
 
 Row = tuple[str, str]
 
@@ -21,11 +22,13 @@ _MARGINAL = 1e-7
 
 # A `result` is untyped here, so that Result can import this module.
 def line(result: Any) -> str:
+    name = method(result)
     return (
         f"<Result: gamma={result.gamma:.6g} (lower bound {result.lower_bound:.6g}), "
         f"{result.nnz} of {result.pattern.size} {_noun(result)}, "
         f"largest gain {result.largest_gain:.4g}, {'no certificate, ' * (result.P is None)}"
-        f"{'fragile, ' * result.fragile}{result.status}, {display.seconds(result.time)}>"
+        f"{'fragile, ' * result.fragile}{f'method {name}, ' * bool(name)}{result.status}, "
+        f"{display.seconds(result.time)}>"
     )
 
 
@@ -37,6 +40,16 @@ def text(result: Any) -> str:
 def html(result: Any) -> str:
     summary, gains = display.html_table(_title(result), _rows(result)), _gains(result)
     return summary + (display.html_table("u = +K y", gains[1:], gains[0]) if gains else "")
+
+
+def method(result: Any) -> str:
+    """Name the method that ran, never "auto". A controller that was only evaluated has none."""
+    name, solver = result.settings.get("method"), result.settings.get("solver")
+    if name == "auto":
+        name = "ilmi" if solver else "direct"
+    elif result.settings.get("design") == "convex_structured":
+        name = "convex LMI"
+    return f"{name} with {solver}" if name and solver else str(name or "")
 
 
 def _title(result: Any) -> str:
@@ -68,17 +81,13 @@ def _performance(result: Any) -> Iterator[Row]:
     if several:
         worst = loops.cases[int(np.argmax([peak.gamma for peak in loops.peaks]))]
         yield "worst case", f"{worst.name!r}, of {len(loops.cases)} cases"
-    tolerance = result.settings.get("gain_tolerance")
-    if tolerance != 0 and result.gamma < math.inf and not math.isnan(result.worst_gamma):
-        errors = f"with gain errors of {100 * (tolerance or 0.01):g}%"
+    if error := gain_error(result):
+        errors = f"with gain errors of {error}"
         yield "worst gamma", f"{result.worst_gamma:.6g} {errors}{' (fragile)' * result.fragile}"
-    pairs = zip(loops.slowest_poles, loops.cases, strict=True)
-    pole, case = min(pairs, key=lambda pair: loops.decay_rate(pair[0]))
+    pole, case = slowest(loops)
     where = f" in {case.name!r}" if several else ""
-    yield "slowest pole", _pole(pole, loops) + where
-    if np.any(delay := result.settings.get("delay", 0)):
-        unit = "samples" if result.plant.dt is True else "s"
-        length = f"{'up to ' * bool(np.ptp(delay))}{np.max(delay):.6g} {unit}"
+    yield "slowest pole", pole_text(pole, loops) + where
+    if length := delay(result):
         order = loops.delay.order
         yield "delay", length + (f", as a Pade approximant of order {order}" if order else "")
     proof = f"P proves gamma < {result.certified_gamma:.6g}"
@@ -89,7 +98,27 @@ def _performance(result: Any) -> Iterator[Row]:
         yield "LMI level", f"{result.level:.6g}{alpha}"
 
 
-def _pole(pole: complex, loops: Loops) -> str:
+def gain_error(result: Any) -> str:
+    """Return the error that `worst_gamma` allows for, such as "1%"; nothing if none was tried."""
+    tolerance = result.settings.get("gain_tolerance")
+    if tolerance == 0 or result.gamma == math.inf or math.isnan(result.worst_gamma):
+        return ""
+    return f"{100 * (tolerance or 0.01):g}%"
+
+
+def delay(result: Any) -> str:
+    if not np.any(lengths := result.settings.get("delay", 0)):
+        return ""
+    unit = "samples" if result.plant.dt is True else "s"
+    return f"{'up to ' * bool(np.ptp(lengths))}{np.max(lengths):.6g} {unit}"
+
+
+def slowest(loops: Loops) -> tuple[complex, Scenario]:
+    pairs = zip(loops.slowest_poles, loops.cases, strict=True)
+    return min(pairs, key=lambda pair: loops.decay_rate(pair[0]))
+
+
+def pole_text(pole: complex, loops: Loops) -> str:
     value = f"{pole.real:.4g}" + (f" +/- {abs(pole.imag):.4g}j" if pole.imag else "")
     return value + (f" (decay rate {loops.decay_rate(pole):.4g})" if loops.law.period else "")
 
@@ -105,7 +134,7 @@ def _controller(result: Any) -> Iterator[Row]:
         pole = slowest_pole(law.loop)
         speed = 1 / law.period if law.period else largest_entry(law.loop.A)
         if loops.decay_rate(pole) < -_MARGINAL * speed:
-            form += f"; itself unstable, with a pole at {_pole(pole, loops)}"
+            form += f"; itself unstable, with a pole at {pole_text(pole, loops)}"
     yield "controller", form
     yield _noun(result), f"{result.nnz} of {result.pattern.size}"
     if (groups := result._groups) is not None:
@@ -118,10 +147,8 @@ def _controller(result: Any) -> Iterator[Row]:
 
 
 def _run(result: Any) -> Iterator[Row]:
-    if method := result.settings.get("method"):
-        solver = result.settings.get("solver")
-        chosen = {"auto": "ilmi" if solver else "direct"}.get(method, method)
-        yield "method", chosen + (f" with {solver}" if solver else "")
+    if name := method(result):
+        yield "method", name
     yield "status", f"{result.status}: {result.message}"
     steps = f", {counted(len(result.history) - 1, 'step')}" if len(result.history) > 1 else ""
     yield "time", display.seconds(result.time) + steps

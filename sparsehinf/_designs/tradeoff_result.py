@@ -8,7 +8,7 @@ from typing import Any, overload
 import control
 from matplotlib.axes import Axes
 
-from sparsehinf._designs import display
+from sparsehinf._designs import display, summary
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.saving import save
 from sparsehinf._numerics.system import Array
@@ -143,9 +143,13 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def __getitem__(self, index: int | slice) -> Result | tuple[Result, ...]:
         return self.results[index]
 
+    def _method_note(self) -> str:
+        names = [name for name in dict.fromkeys(map(summary.method, self)) if name]
+        return f", method {' and '.join(names)}" if names else ""
+
     def _title(self) -> str:
-        first = self.results[0]
-        return f"Trade-off on {first.plant.name!r}, lower bound {first.lower_bound:.6g}"
+        plant, floor = self.results[0].plant, self.results[0].lower_bound
+        return f"Trade-off on {plant.name!r}, lower bound {floor:.6g}{self._method_note()}"
 
     def _table(self) -> display.Rows:
         columns = {
@@ -156,6 +160,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
             "largest gain": [f"{result.largest_gain:.4g}" for result in self],
             "status": [_status(*point) for point in zip(self, self.dominated, strict=True)],
         }
+        if len(set(methods := [summary.method(result) or "-" for result in self])) > 1:
+            columns["method"] = methods
         return [list(columns), *zip(*columns.values(), strict=True)]
 
     def __repr__(self) -> str:
@@ -163,7 +169,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         return (
             f"<TradeoffResult: {counted(len(self), 'point')}, gamma {gammas.min():.6g} to "
             f"{gammas.max():.6g} (lower bound {self.results[0].lower_bound:.6g}), "
-            f"{links.max()} to {links.min()} {self._link_noun}s>"
+            f"{links.max()} to {links.min()} {self._link_noun}s{self._method_note()}>"
         )
 
     def __str__(self) -> str:

@@ -2,6 +2,7 @@
 
 from sparsehinf import controllers, examples, patterns
 from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
+from sparsehinf._designs.comparison import compare
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
 from sparsehinf._designs.history import History, Record
 from sparsehinf._designs.loading import load
@@ -35,6 +36,7 @@ __all__ = [
     "TradeoffResult",
     "__version__",
     "centralized",
+    "compare",
     "controllers",
     "convex_structured",
     "evaluate",

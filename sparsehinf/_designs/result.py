@@ -1,7 +1,6 @@
 """A controller, with the evidence for what it achieves."""
 
 import math
-import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +9,6 @@ from typing import Any
 
 import control
 import numpy as np
-from matplotlib.axes import Axes
 
 from sparsehinf._designs import summary
 from sparsehinf._designs.cases import Cases
@@ -19,6 +17,7 @@ from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Links
 from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.margins import Margins, margins
+from sparsehinf._designs.result_plots import ResultPlots
 from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
@@ -27,16 +26,10 @@ from sparsehinf._designs.worst_case import WorstCase, worst_case
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
-from sparsehinf._plots import subsystems
-from sparsehinf._plots.cases import plot_cases
-from sparsehinf._plots.graph import plot_graph
-from sparsehinf._plots.history import plot_history
-from sparsehinf._plots.pattern import link_sizes, plot_pattern
-from sparsehinf._plots.sigma import Curve, plot_sigma
 from sparsehinf._problem.controllers.law import Law
 from sparsehinf._problem.frozen import Parameters, Rebuilt, Settings, frozen_copy
 from sparsehinf._problem.inputs import as_array, as_gain, as_groups, as_matrix, as_weights
-from sparsehinf._problem.labels import counted, kept_apart, numbered
+from sparsehinf._problem.labels import kept_apart, numbered
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.scenarios import Scenario, as_plants
 
@@ -45,7 +38,7 @@ _OF_A_CASE = ("pattern", "weights", "groups", "decay_rate", "delay", "pade_order
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Rebuilt):
+class Result(Rebuilt, ResultPlots):
     """A controller for u = +K y, and what it achieves. It is immutable.
 
     Attributes
@@ -217,7 +210,7 @@ class Result(Rebuilt):
         groups = self._groups
         return None if groups is None else tuple(np.unique(groups[self.pattern]).tolist())
 
-    @property
+    @cached_property
     def _groups(self) -> Array | None:
         groups = self.settings.get("groups")
         return None if groups is None else as_groups(groups, self.pattern.shape)
@@ -309,98 +302,6 @@ class Result(Rebuilt):
         (0.0, 0.5)
         """
         return worst_case(self._loops.closed(self._loops.cases[0]), self.plant._period)
-
-    def plot_pattern(
-        self, *, iteration: int | None = None, blocks: Any = None, ax: Axes | None = None
-    ) -> control.ControlPlot:
-        """Draw the sign and size of each link.
-
-        A link with dynamics is drawn by its response at a typical frequency of the closed loop.
-
-        Parameters
-        ----------
-        iteration : int, optional
-            Draw ``history[iteration].K`` instead.
-        blocks : pair of sequences of int, optional
-            The heights and the widths of blocks to draw borders between. The default is the
-            borders of the design's groups.
-        ax : matplotlib.axes.Axes, optional
-            The default is a new figure.
-        """
-        law, gamma, prefix = self._law, self.gamma, ""
-        if iteration is not None:
-            count = len(self.history)
-            if not -count <= operator.index(iteration) < count:
-                raise ValueError(
-                    f"There is no iteration {iteration}: the history has "
-                    f"{counted(count, 'record')}, numbered from 0."
-                )
-            record = self.history[iteration]
-            law = Law(record.K, law.shape, law.period)
-            gamma, prefix = record.gamma, f"Iteration {record.iteration}: "
-        sizes = link_sizes(law, self.plant)
-        return plot_pattern(self.plant, sizes, gamma, prefix, self._groups, blocks, ax)
-
-    def plot_graph(
-        self,
-        *,
-        blocks: Any = None,
-        owners: Any = None,
-        names: Sequence[str] | None = None,
-        positions: Any = None,
-        ax: Axes | None = None,
-    ) -> control.ControlPlot:
-        """Draw an arrow from each subsystem to those whose controls read its measurements.
-
-        By default the subsystems are those of the design's groups, as from `patterns.links`, or
-        of its block-diagonal pattern. Failing that, each control is a subsystem, and a measurement
-        belongs to the control that acts on it soonest and most strongly.
-
-        Parameters
-        ----------
-        blocks : pair of sequences of int, optional
-            How many consecutive controls, and how many measurements, each subsystem has.
-        owners : pair of sequences of int, optional
-            Instead of `blocks`: the subsystem (0, 1, ...) of each control and of each measurement.
-        names : sequence of str, optional
-            A name for each subsystem.
-        positions : array_like, optional
-            A row (x, y) for each subsystem. The default is a circle.
-        ax : matplotlib.axes.Axes, optional
-        """
-        design = self._groups, self.settings.get("pattern")
-        layout = subsystems.layout(self.plant, blocks, owners, *design)
-        sizes, _ = link_sizes(self._law, self.plant)
-        return plot_graph(sizes, self.gamma, layout, names, positions, ax)
-
-    def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
-        """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
-
-        `ax` is three matplotlib axes, or one that gets γ with the nonzeros on a second scale.
-        """
-        bound = self.settings.get("gamma_bound") or math.inf
-        return plot_history(self.history._columns(), bound, self.lower_bound, ax)
-
-    def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
-        """Draw the singular values of the closed loop, with γ and the lower bound.
-
-        With several cases, it overlays the largest singular value of each.
-        `omega` lists positive frequencies in rad/s; the default covers the poles and the peak.
-        `ax` is as in `plot_pattern`.
-        """
-        loops = self._loops
-        pairs = zip(loops.cases, loops.peaks, strict=True)
-        curves = [Curve(case.name, loops.closed(case), top) for case, top in pairs]
-        return plot_sigma(self.plant, curves, self.lower_bound, omega, ax)
-
-    def plot_cases(self, *, ax: Axes | None = None) -> control.ControlPlot:
-        """Draw γ for each case, with the worst on top. `ax` is as in `plot_pattern`."""
-        loops = self._loops
-        names, positions, losses = zip(*loops.cases, strict=True)
-        gammas = np.array([top.gamma for top in loops.peaks])
-        intact = np.array([lost is None for lost in losses])
-        bounds = loops.bounds[list(positions)]
-        return plot_cases(names, gammas, intact, bounds, self.lower_bound, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its plants, settings and history, for `load` to read.

@@ -1,0 +1,138 @@
+"""The plots of a result."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import control
+import numpy as np
+from matplotlib.axes import Axes
+
+from sparsehinf._designs.history import History
+from sparsehinf._designs.loops import Loops
+from sparsehinf._numerics.system import Array
+from sparsehinf._plots import subsystems
+from sparsehinf._plots.cases import plot_cases
+from sparsehinf._plots.graph import plot_graph
+from sparsehinf._plots.history import plot_history
+from sparsehinf._plots.pattern import link_sizes, plot_pattern
+from sparsehinf._plots.sigma import Curve, plot_sigma
+from sparsehinf._problem.controllers.law import Law
+from sparsehinf._problem.labels import counted
+from sparsehinf._problem.plant import Plant
+
+
+class ResultPlots(ABC):
+    """The methods of `Result` that draw, and what they need of it."""
+
+    plant: Plant
+    gamma: float
+    lower_bound: float
+    history: History
+    settings: Mapping[str, Any]
+
+    @property
+    @abstractmethod
+    def _law(self) -> Law: ...
+    @property
+    @abstractmethod
+    def _loops(self) -> Loops: ...
+    @property
+    @abstractmethod
+    def _groups(self) -> Array | None: ...
+
+    def plot_pattern(
+        self, *, iteration: int | None = None, blocks: Any = None, ax: Axes | None = None
+    ) -> control.ControlPlot:
+        """Draw the sign and size of each link.
+
+        A link with dynamics is drawn by its response at a typical frequency of the closed loop.
+
+        Parameters
+        ----------
+        iteration : int, optional
+            Draw ``history[iteration].K`` instead.
+        blocks : pair of sequences of int, optional
+            The heights and the widths of blocks to draw borders between. The default is the
+            borders of the design's groups.
+        ax : matplotlib.axes.Axes, optional
+            The default is a new figure.
+        """
+        law, gamma, prefix = self._law, self.gamma, ""
+        if iteration is not None:
+            count = len(self.history)
+            if not -count <= operator.index(iteration) < count:
+                raise ValueError(
+                    f"There is no iteration {iteration}: the history has "
+                    f"{counted(count, 'record')}, numbered from 0."
+                )
+            record = self.history[iteration]
+            law = Law(record.K, law.shape, law.period)
+            gamma, prefix = record.gamma, f"Iteration {record.iteration}: "
+        sizes = link_sizes(law, self.plant)
+        return plot_pattern(self.plant, sizes, gamma, prefix, self._groups, blocks, ax)
+
+    def plot_graph(
+        self,
+        *,
+        blocks: Any = None,
+        owners: Any = None,
+        names: Sequence[str] | None = None,
+        positions: Any = None,
+        ax: Axes | None = None,
+    ) -> control.ControlPlot:
+        """Draw an arrow from each subsystem to those whose controls read its measurements.
+
+        By default the subsystems are those of the design's groups, as from `patterns.links`, or
+        of its block-diagonal pattern. Failing that, each control is a subsystem, and a measurement
+        belongs to the control that acts on it soonest and most strongly.
+
+        Parameters
+        ----------
+        blocks : pair of sequences of int, optional
+            How many consecutive controls, and how many measurements, each subsystem has.
+        owners : pair of sequences of int, optional
+            Instead of `blocks`: the subsystem (0, 1, ...) of each control and of each measurement.
+        names : sequence of str, optional
+            A name for each subsystem.
+        positions : array_like, optional
+            A row (x, y) for each subsystem. The default is a circle.
+        ax : matplotlib.axes.Axes, optional
+        """
+        sizes, _ = link_sizes(self._law, self.plant)
+        return plot_graph(sizes, self.gamma, self._layout(blocks, owners), names, positions, ax)
+
+    def _layout(self, blocks: Any, owners: Any) -> subsystems.Layout:
+        design = self._groups, self.settings.get("pattern")
+        return subsystems.layout(self.plant, blocks, owners, *design)
+
+    def plot_history(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
+        """Draw γ, ‖K‖₁ and the number of nonzeros against the iteration, with the phases shaded.
+
+        `ax` is three matplotlib axes, or one that gets γ with the nonzeros on a second scale.
+        """
+        bound = self.settings.get("gamma_bound") or math.inf
+        return plot_history(self.history._columns(), bound, self.lower_bound, ax)
+
+    def plot_sigma(self, *, omega: Any = None, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw the singular values of the closed loop, with γ and the lower bound.
+
+        With several cases, it overlays the largest singular value of each.
+        `omega` lists positive frequencies in rad/s; the default covers the poles and the peak.
+        `ax` is as in `plot_pattern`.
+        """
+        loops = self._loops
+        pairs = zip(loops.cases, loops.peaks, strict=True)
+        curves = [Curve(case.name, loops.closed(case), top) for case, top in pairs]
+        return plot_sigma(self.plant, curves, self.lower_bound, omega, ax)
+
+    def plot_cases(self, *, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw γ for each case, with the worst on top. `ax` is as in `plot_pattern`."""
+        loops = self._loops
+        names, positions, losses = zip(*loops.cases, strict=True)
+        gammas = np.array([top.gamma for top in loops.peaks])
+        intact = np.array([lost is None for lost in losses])
+        bounds = loops.bounds[list(positions)]
+        return plot_cases(names, gammas, intact, bounds, self.lower_bound, ax)

@@ -17,6 +17,7 @@ from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Links
 from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.margins import Margins, margins
+from sparsehinf._designs.network import digraph
 from sparsehinf._designs.result_plots import ResultPlots
 from sparsehinf._designs.saving import save
 from sparsehinf._designs.status import Status
@@ -26,6 +27,7 @@ from sparsehinf._designs.worst_case import WorstCase, worst_case
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
+from sparsehinf._plots.pattern import link_sizes
 from sparsehinf._problem.controllers.law import Law
 from sparsehinf._problem.frozen import Parameters, Rebuilt, Settings, frozen_copy
 from sparsehinf._problem.inputs import as_array, as_gain, as_groups, as_matrix, as_weights
@@ -268,6 +270,18 @@ class Result(Rebuilt, ResultPlots):
         For a PI or PID controller it is (control, measurement, Kp, Ki, Kd), and ``gain`` is Kp.
         """
         return Links._of(self._loops, lambda: self._digits)
+
+    def graph(
+        self, *, blocks: Any = None, owners: Any = None, names: Sequence[Any] | None = None
+    ) -> Any:
+        """Return what `plot_graph` draws as a ``networkx.DiGraph``. It takes the same arguments.
+
+        An edge runs from a subsystem to each other one that reads its measurements. Its "links"
+        are as in `links`, and its "weight" is the size of the largest, as in `plot_pattern`.
+        A node has the same two for its local feedback, and its "controls" and "measurements".
+        """
+        sizes, _ = link_sizes(self._law, self.plant)
+        return digraph(self.plant, self.links(), sizes, self._layout(blocks, owners), names)
 
     def margins(self) -> Margins:
         """Return the disk margin at each control, as gain and phase, and the delay margin.

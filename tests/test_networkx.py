@@ -1,0 +1,66 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.patches import FancyArrowPatch
+from result_cases import example, measured
+
+from sparsehinf import examples, patterns
+
+PLANT = examples.mass_spring(3)
+OWNERS = [0, 1, 2], [0, 1, 2] * 2
+K = [[-1, 0, 0, -2, 0, 0], [0.3, 0, 0, -0.4, -1, 0], [0, 0.1, 0, 0, 0, 0]]
+
+
+def test_edges_run_from_the_measurement_to_the_control():
+    networkx = pytest.importorskip("networkx")
+    graph = measured(PLANT, K).graph(owners=OWNERS, names=["a", 7, "c"])
+    u, y = PLANT.control_labels, PLANT.measurement_labels
+    assert type(graph) is networkx.DiGraph and list(graph) == ["a", 7, "c"]
+    assert list(graph.edges(data="weight")) == [("a", 7, 0.4), (7, "c", 0.1)]
+    assert graph.edges["a", 7]["links"] == [(u[1], y[0], 0.3), (u[1], y[3], -0.4)]
+    assert dict(graph.nodes(data="weight")) == {"a": 2, 7: 1, "c": 0}
+    expected = {"controls": (u[1],), "measurements": (y[1], y[4]), "links": [(u[1], y[4], -1)]}
+    assert graph.nodes[7] == expected | {"weight": 1}
+
+
+@pytest.mark.parametrize(
+    ("settings", "arguments"),
+    [
+        ({}, {}),
+        ({"groups": patterns.links(measurement_owners=[2, 0, 1] * 2)}, {}),
+        ({}, {"blocks": ([1, 2], [1, 5])}),
+    ],
+)
+def test_it_is_the_graph_that_is_drawn(settings, arguments):
+    pytest.importorskip("networkx")
+    result = measured(PLANT, K, **settings)
+    graph, ax = result.graph(**arguments), result.plot_graph(**arguments).axes[0, 0]
+    plt.close("all")
+    assert ax.get_title().startswith(f"{graph.number_of_edges()} link")
+    assert [text.get_text() for text in ax.texts] == list(graph)
+    arrows = [artist for artist in ax.get_children() if isinstance(artist, FancyArrowPatch)]
+    assert len(arrows) == graph.to_undirected().number_of_edges() > 0
+
+
+def test_a_dynamic_controller_and_no_controller():
+    pytest.importorskip("networkx")
+    result = example("pi")
+    ((sender, receiver, edge),) = result.graph(owners=([0], [1])).edges(data=True)
+    assert (sender, receiver) == ("1", "0") and edge["links"] == list(result.links())
+    assert edge["weight"] >= abs(result.parameters["Kp"].item())
+    assert not measured(PLANT, np.zeros((3, 6))).graph().edges
+
+
+@pytest.mark.parametrize("names", [["a", "b"], ["a", "b", "a"], [[], [], []], [None, 1, 2]])
+def test_names_must_tell_the_nodes_apart(names):
+    pytest.importorskip("networkx")
+    with pytest.raises(ValueError, match="a different name for each of the 3"):
+        measured(PLANT, K).graph(names=names)
+
+
+def test_without_networkx_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "networkx", None)
+    with pytest.raises(ImportError, match="pip install networkx"):
+        measured(PLANT, K).graph()

@@ -20,6 +20,7 @@ from sparsehinf._designs.result import Result
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
+from sparsehinf._files import controller_export
 from sparsehinf._files.masks import mask_names, read_pattern
 from sparsehinf._problem.controllers.kinds import Controller
 from sparsehinf._problem.plant import Plant
@@ -159,6 +160,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     add = parser.add_argument_group("output").add_argument
     add("--out", type=_path, metavar="FILE", help="save the result: .npz, or .mat for MATLAB")
+    add("--export", type=_path, metavar="FILE", help="write the controller alone: .csv or .json")
     add("--plots", type=_path, metavar="DIR", help="save the plots there, as PNG files")
 
     options = parser.parse_args(_with_bounds_joined(sys.argv[1:] if argv is None else argv))
@@ -278,8 +280,14 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
     targets = list(_plot_files(options).values())
     if options.out:
         if options.out.suffix.lower() not in (".npz", ".mat"):
-            raise ValueError(f"--out {options.out} must end in .npz, or in .mat for MATLAB.")
+            raise ValueError(
+                f"--out {options.out} must end in .npz, or in .mat for MATLAB. For the controller "
+                "as .csv or .json, use --export."
+            )
         targets.append(options.out)
+    if options.export:
+        controller_export.check_name(options.export)
+        targets.append(options.export)
     if options.plots:
         if options.plots.exists() and not options.plots.is_dir():
             raise ValueError(f"{options.plots} is a file. Give --plots a folder.")
@@ -300,6 +308,8 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
 def _save(result: Result, options: argparse.Namespace) -> list[Path]:
     if options.out:
         result.save(options.out)
+    if options.export:
+        result.export(options.export)
     plots = _plot_files(options)
     for plot, path in plots.items():
         figure = getattr(result, f"plot_{plot}")().figure
@@ -307,4 +317,4 @@ def _save(result: Result, options: argparse.Namespace) -> list[Path]:
             figure.savefig(path, dpi=150)
         finally:
             plt.close(figure)
-    return ([options.out] if options.out else []) + list(plots.values())
+    return [path for path in (options.out, options.export, *plots.values()) if path]

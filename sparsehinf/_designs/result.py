@@ -19,7 +19,7 @@ from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.margins import Margins, margins
 from sparsehinf._designs.network import digraph
 from sparsehinf._designs.result_plots import ResultPlots
-from sparsehinf._designs.saving import save
+from sparsehinf._designs.saving import export, save
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.verification import Verification, verify
 from sparsehinf._designs.workers import computing
@@ -321,9 +321,17 @@ class Result(Rebuilt, ResultPlots):
         """Write the result, with its plants, settings and history, for `load` to read.
 
         A name that ends in ``.mat`` exports to MATLAB. Any other name is used as given. A file
-        that exists is replaced only once the new one is complete.
+        that exists is replaced only once the new one is complete. For CSV or JSON, use `export`.
         """
         save(path, [vars(self)], sweep={})
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the controller alone to a ``.csv`` or ``.json`` file, labelled and exact.
+
+        The file has the sign convention, dt, and K or else Ak, Bk, Ck and Dk, with any
+        `parameters`. It is for other programs: `load` reads only what `save` wrote.
+        """
+        export(path, self.controller(), self.parameters)
 
     def __repr__(self) -> str:
         return summary.line(self)

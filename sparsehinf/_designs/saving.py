@@ -1,11 +1,14 @@
-"""Save results as an archive, or export them to MATLAB."""
+"""Save results as an archive, or export them to MATLAB, CSV or JSON."""
 
 import io
 import os
+import warnings
 from collections.abc import Sequence
 
+import control
+
 from sparsehinf._designs.schema import Fields, encode, values_of
-from sparsehinf._files import archive, matlab_export
+from sparsehinf._files import archive, controller_export, matlab_export
 from sparsehinf._files.atomic import replacing
 from sparsehinf._problem.reading.contents import as_path
 
@@ -21,6 +24,19 @@ def save(path: str | os.PathLike[str], results: Sequence[Fields], sweep: Fields)
             matlab_export.write(file, plants, points_of(results), sweep, copy.getvalue())
         else:
             archive.write(file, manifest, arrays)
+    if controller_export.is_export_name(target):
+        warnings.warn(
+            f"{target} is a zip archive for load, not {target.suffix[1:].upper()}. To write the "
+            f"controller as text, use {'sweep[i]' if sweep else 'result'}.export({target.name!r}).",
+            stacklevel=3,
+        )
+
+
+def export(path: str | os.PathLike[str], law: control.StateSpace, parameters: Fields) -> None:
+    matrices = law.A, law.B, law.C, law.D
+    labels = law.output_labels, law.input_labels, law.state_labels
+    controller = controller_export.Exported(matrices, parameters, law.dt, *labels)
+    controller_export.write(as_path(path), controller)
 
 
 def points_of(results: Sequence[Fields]) -> list[matlab_export.Point]:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
+from sparsehinf._files.controller_export import is_export
 from sparsehinf._numerics.system import Array
 
 Saved = TypeVar("Saved")
@@ -44,10 +45,15 @@ def write(file: BinaryIO, manifest: dict[str, Any], arrays: Mapping[str, Array])
 
 def read(file: BinaryIO, path: Path, newest: int, decode: Decoder[Saved]) -> Saved:
     """Call `decode` with the manifest and a reader of arrays, up to the `newest` format version."""
-    signature = file.read(2)
+    signature = file.read(100)
     if len(signature) < 2:
         raise ValueError(f"{path} is empty or truncated. Save or copy it again.")
-    if signature != b"PK":
+    if is_export(signature):
+        raise ValueError(
+            f"{path} is a controller that Result.export wrote, which lacks the plant and the "
+            "evidence. Read it as CSV or JSON, or use Result.save to keep a whole result."
+        )
+    if not signature.startswith(b"PK"):
         raise ValueError(_not_ours(path))
     try:
         with warnings.catch_warnings(action="ignore"), zipfile.ZipFile(file) as archive:

@@ -41,11 +41,11 @@ its plots in ./{EXAMPLE_FOLDER}."""
 
 _EPILOG = """\
 examples:
-  python -m sparsehinf plant.mat --gamma 1.5 --out design.mat
-  python -m sparsehinf plant.mat --lam 0.1 --var A=Af --var B=Bf --var dt=0.01
-  python -m sparsehinf plant.npz --pattern mask.csv --plots figures
-  python -m sparsehinf plant.mat --controller pid --tau 0.1 --delay 0.05
-  python -m sparsehinf light.mat heavy.mat --gamma 2 3 --failures sensors
+  %(prog)s plant.mat --gamma 1.5 --out design.mat
+  %(prog)s plant.mat --lam 0.1 --var A=Af --var B=Bf --var dt=0.01
+  %(prog)s plant.npz --pattern mask.csv --export gain.csv --plots figures
+  %(prog)s plant.mat --controller pid --tau 0.1 --delay 0.05
+  %(prog)s light.mat heavy.mat --gamma 2 3 --failures sensors
 
 exit codes:
   0    a verified controller was found
@@ -99,8 +99,9 @@ def _tell(kind: str, message: object) -> None:
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    is_script = Path(sys.argv[0]).stem == "sparsehinf"
     parser = argparse.ArgumentParser(
-        prog="python -m sparsehinf",
+        prog="sparsehinf" if is_script else "python -m sparsehinf",
         description=_DESCRIPTION,
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,

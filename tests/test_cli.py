@@ -1,7 +1,11 @@
+import configparser
 import json
 import os
 import subprocess
 import sys
+from importlib.metadata import EntryPoint
+from pathlib import Path
+from runpy import run_module
 
 import numpy as np
 import pytest
@@ -178,6 +182,29 @@ def test_help_and_version(capsys):
     assert run("--help") == run("--version") == 0
     output = capsys.readouterr().out
     assert "exit codes" in output and output.endswith(f"sparsehinf {sh.__version__}\n")
+
+
+@pytest.mark.parametrize("program", ["bin/sparsehinf", "Scripts/sparsehinf.exe", None])
+def test_messages_name_the_command_as_it_was_called(program, monkeypatch, capsys):
+    (setup := configparser.ConfigParser()).read(Path(__file__).parents[1] / "setup.cfg")
+    name, target = setup["options.entry_points"]["console_scripts"].strip().split(" = ")
+    script = EntryPoint(name, target, "console_scripts").load()
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", [program or "-m", *words])
+        with pytest.raises(SystemExit) as stop:
+            if program:
+                sys.exit(script())
+            run_module("sparsehinf", run_name="__main__", alter_sys=True)
+        return stop.value.code, "".join(capsys.readouterr())
+
+    command = name if program else "python -m sparsehinf"
+    code, text = call("--help")
+    assert code == 0 and text.startswith(f"usage: {command} [-h]")
+    assert f"\n  {command} plant.mat --gamma" in text and ("python -m" in text) == (not program)
+    code, text = call("chain.npz")
+    assert code == 2 and f"\n{command}: error: say what to design" in text
+    assert call("chain.npz", "--gamma", "0.1")[0] == 3
 
 
 def test_a_plant_too_large_to_design_for_is_refused_before_its_weights_are_factored(

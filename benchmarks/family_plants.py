@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from common import settled_norm
 
 import sparsehinf as sh
@@ -124,3 +125,20 @@ def instance(family: str, states: int, seed: int) -> tuple[sh.Plant, float]:
     plant = build(np.random.default_rng(seed), states)
     K = -control.lqr(plant.A, plant.B, plant.C.T @ plant.C, plant.D.T @ plant.D)[0]
     return plant, factor * settled_norm(plant, K)[0]
+
+
+def heated_plate(m: int) -> sh.Plant:
+    """Return an unstable plate on m × m points, with 16 heaters, 16 sensors and 4 disturbances."""
+    second = scipy.sparse.diags([1, -2, 1], [-1, 0, 1], (m, m), dtype=float) * (m + 1) ** 2
+    A = scipy.sparse.kronsum(second, second) + 22 * scipy.sparse.eye(m * m)
+    points = np.arange(1, m + 1) / (m + 1)
+
+    def patches(count: int, shift: float) -> np.ndarray:
+        along = np.exp(
+            -(((points[:, None] - (np.arange(count) + 0.5) / count - shift) / 0.08) ** 2)
+        )
+        return np.kron(along, along)
+
+    Cy = 50 / m**2 * patches(4, 0.03).T
+    C, D = np.vstack([Cy, 0 * Cy]), np.vstack([np.zeros((16, 16)), np.eye(16)])
+    return sh.Plant.from_matrices(A, 100 * patches(4, 0), 100 * patches(2, 0.05), C, D, Cy=Cy)

@@ -231,4 +231,4 @@ def _assessed(task: Task, K: Array, began: float) -> Result:
         settings=task.settings,
     )
     result = with_worst_gamma(result, task, record, UNLIMITED)
-    return replace(result, time=time.monotonic() - began)
+    return result._with(time=time.monotonic() - began)

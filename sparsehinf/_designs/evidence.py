@@ -2,17 +2,16 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
+from sparsehinf._designs.deferred import LATER, certificate
 from sparsehinf._designs.history import Entry
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.task import Task
 from sparsehinf._numerics.budget import Budget, OutOfTime
-from sparsehinf._numerics.certificate import certify, storage
 
-_NORMAL_SLACK = 1e-3
+_CERTIFIED_AT_ONCE = 300  # states
 BASELINES = ("centralized", "convex_structured", "evaluate")
 
 
@@ -21,17 +20,10 @@ def certified(
 ) -> Result:
     """Make the result for an iterate, saying so if its certificate falls short."""
     law, gamma = task.law(entry.gain), entry.gamma
-    P, level, why = None, math.inf, "The search for a certificate P was cut short."
+    loop, (P, level, shortfall) = law.close(task.plants[0]._system, task.delay), (LATER, LATER, "")
     with suppress(OutOfTime, KeyboardInterrupt):
-        loop, bound = law.close(task.plants[0]._system, task.delay), task.asked.gamma_bound
-        # Where the bound that was asked for is near, a proof of that very bound is worth most.
-        P = storage(loop, bound, budget) if gamma < bound < gamma * (1 + _NORMAL_SLACK) else None
-        P, level = certify(loop, gamma, budget) if P is None else (P, bound)
-        why = "Floating point allows no certificate P for this loop."
-    if P is None and gamma < math.inf:
-        message += f" {why}"
-    elif level > gamma * (1 + _NORMAL_SLACK):
-        message += f" Floating point allows no certificate P below gamma = {level:.6g}."
+        if len(loop.A) <= _CERTIFIED_AT_ONCE or gamma == math.inf:
+            P, level, shortfall = certificate(loop, gamma, task.asked.gamma_bound, budget)
     return Result(
         plant=task.plants[0],
         other_plants=task.plants[1:],
@@ -43,7 +35,7 @@ def certified(
         # Round-off in either number must not put the bound above what was reached.
         lower_bound=min(floor.gamma, gamma),
         lower_bound_case=floor.case,
-        message=message,
+        message=message + shortfall,
         **fields,
     )
 
@@ -61,4 +53,4 @@ def with_worst_gamma(result: Result, task: Task, entry: Entry, budget: Budget) -
             else "A design such as Structured looks for a sturdier one."
         )
         note = f" The controller is fragile: errors of 1% in its gains can {effect}. {remedy}"
-    return replace(result, worst_gamma=worst, fragile=fragile, message=result.message + note)
+    return result._with(worst_gamma=worst, fragile=fragile, message=result.message + note)

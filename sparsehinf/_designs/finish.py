@@ -3,7 +3,6 @@
 import math
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +32,8 @@ _STALLED = " The cause: the descent stalled, although a better gain lies nearby.
 
 def finish(journal: Journal, with_checks: bool = True) -> Result:
     """Return the best verified iterate with its certificate, or raise if there is none."""
-    budget = journal.deadline.extended(GRACE)
+    is_interrupted = journal.status == Status.INTERRUPTED
+    budget = (Budget.of(0) if is_interrupted else journal.deadline).extended(GRACE)
     with computing():
         journal.fall_back()
         _model_delays_faithfully(journal)
@@ -58,7 +58,7 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
             result = with_worst_gamma(result, task, best, budget)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_checks else math.nan
-    return replace(result, kkt_residual=residual, time=journal.elapsed)
+    return result._with(kkt_residual=residual, time=journal.elapsed)
 
 
 def _model_delays_faithfully(journal: Journal) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sparsehinf._designs import summary
 from sparsehinf._designs.cases import Cases
+from sparsehinf._designs.deferred import is_pending, late_certificate, late_floor, on_first_use
 from sparsehinf._designs.digits import digits_needed
 from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Links
@@ -66,10 +67,12 @@ class Result(Rebuilt, ResultPlots):
     P : ndarray or None
         A positive definite matrix on the states of `closed_loop` that satisfies the bounded real
         inequality at `certified_gamma`. None if floating point allows none, or a loop is unstable.
+        Beyond 300 states, or if time ran out, it is computed on first use.
     certified_gamma : float
         The level that `P` proves, normally within 0.1% of `gamma`; inf without `P`.
     lower_bound : float
-        A level that no controller beats, however dense or dynamic.
+        A level that no controller beats, however dense or dynamic. After a design on a reduced
+        model, it is computed on first use.
     lower_bound_case : str
         The name of the case that `lower_bound` comes from.
     kkt_residual : float
@@ -118,13 +121,13 @@ class Result(Rebuilt, ResultPlots):
         (m, p), K = self.plant._system.gain_shape, as_array(self.K, "K")
         order = max(len(K) - m, 0) if K.ndim == 2 and len(K) - m == K.shape[1] - p else 0
         numbers = ("gamma", "certified_gamma", "lower_bound", "kkt_residual", "time", "worst_gamma")
+        kinds = dict.fromkeys(numbers, float) | {"lower_bound_case": str}
         vars(self).update(
-            {name: float(getattr(self, name)) for name in numbers},
+            {n: kind(getattr(self, n)) for n, kind in kinds.items() if not is_pending(self, n)},
             K=as_gain(K, "K", (m + order, p + order)),
             other_plants=as_plants([self.plant, *self.other_plants])[1:],
             parameters=Parameters(self.parameters),
             fragile=bool(self.fragile),
-            lower_bound_case=str(self.lower_bound_case),
             status=Status(self.status),
             message=str(self.message or Status(self.status).advice),
             history=History(self.history),
@@ -132,7 +135,7 @@ class Result(Rebuilt, ResultPlots):
             level=None if self.level is None else float(self.level),
             alpha=None if self.alpha is None else float(self.alpha),
         )
-        if self.P is not None:
+        if not is_pending(self, "P") and self.P is not None:
             n = self._law.joined(self.plant._system, self._loops.delay)[0].nstates
             vars(self)["P"] = as_matrix(self.P, "P", (n, n))
 
@@ -323,7 +326,7 @@ class Result(Rebuilt, ResultPlots):
         A name that ends in ``.mat`` exports to MATLAB. Any other name is used as given. A file
         that exists is replaced only once the new one is complete. For CSV or JSON, use `export`.
         """
-        save(path, [vars(self)], sweep={})
+        save(path, [self._fields()], sweep={})
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the controller alone to a ``.csv`` or ``.json`` file, labelled and exact.
@@ -341,3 +344,9 @@ class Result(Rebuilt, ResultPlots):
 
     def _repr_html_(self) -> str:
         return summary.html(self)
+
+
+for _name in ("P", "certified_gamma"):
+    setattr(Result, _name, on_first_use(_name, late_certificate))
+for _name in ("lower_bound", "lower_bound_case"):
+    setattr(Result, _name, on_first_use(_name, late_floor))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._designs import display
+from sparsehinf._designs.deferred import is_pending
 from sparsehinf._designs.digits import FEWEST, spelt
 from sparsehinf._designs.loops import Loops, slowest_pole
 from sparsehinf._numerics.system import largest_entry
@@ -24,9 +25,9 @@ _MARGINAL = 1e-7
 def line(result: Any) -> str:
     name = method(result)
     return (
-        f"<Result: gamma={result.gamma:.6g} (lower bound {result.lower_bound:.6g}), "
+        f"<Result: gamma={result.gamma:.6g} ({floor(result)}), "
         f"{result.nnz} of {result.pattern.size} {_noun(result)}, "
-        f"largest gain {result.largest_gain:.4g}, {'no certificate, ' * (result.P is None)}"
+        f"largest gain {result.largest_gain:.4g}, {'no certificate, ' * lacks_certificate(result)}"
         f"{'fragile, ' * result.fragile}{f'method {name}, ' * bool(name)}{result.status}, "
         f"{display.seconds(result.time)}>"
     )
@@ -52,6 +53,16 @@ def method(result: Any) -> str:
     return f"{name} with {solver}" if name and solver else str(name or "")
 
 
+def floor(result: Any) -> str:
+    """Printing must not set off a long computation."""
+    pending = is_pending(result, "lower_bound")
+    return "lower bound on first use" if pending else f"lower bound {result.lower_bound:.6g}"
+
+
+def lacks_certificate(result: Any) -> bool:
+    return not is_pending(result, "P") and result.P is None
+
+
 def _title(result: Any) -> str:
     count = len(result.other_plants)
     others = f" and {counted(count, 'other plant')}" if count else ""
@@ -68,11 +79,8 @@ def _rows(result: Any) -> list[Row]:
 
 def _performance(result: Any) -> Iterator[Row]:
     loops: Loops = result._loops
-    several, gamma = (
-        len(loops.cases) > 1,
-        f"{result.gamma:.6g} (lower bound {result.lower_bound:.6g}",
-    )
-    if several and result.lower_bound_case:
+    several, gamma = len(loops.cases) > 1, f"{result.gamma:.6g} ({floor(result)}"
+    if several and not is_pending(result, "lower_bound") and result.lower_bound_case:
         gamma += f" from {result.lower_bound_case!r}"
     if loops.bounds.min() < math.inf:
         each = loops.bounds if np.ptp(loops.bounds) else loops.bounds[:1]
@@ -90,9 +98,12 @@ def _performance(result: Any) -> Iterator[Row]:
     if length := delay(result):
         order = loops.delay.order
         yield "delay", length + (f", as a Pade approximant of order {order}" if order else "")
-    proof = f"P proves gamma < {result.certified_gamma:.6g}"
+    if is_pending(result, "P"):
+        proof = "P is computed on first use"
+    else:
+        proof = f"P proves gamma < {result.certified_gamma:.6g}"
     proof += f" for {loops.cases[0].name!r}" if several else ""
-    yield "certificate", "none" if result.P is None else proof
+    yield "certificate", "none" if lacks_certificate(result) else proof
     if result.level is not None:
         alpha = "" if result.alpha is None else f" at alpha = {result.alpha:.4g}"
         yield "LMI level", f"{result.level:.6g}{alpha}"

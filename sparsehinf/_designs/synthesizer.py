@@ -17,6 +17,7 @@ from sparsehinf._designs.finish import finish, warn_unless_converged
 from sparsehinf._designs.guard import guarded
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
+from sparsehinf._designs.models import Models
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.posing import FIRST_PADE_ORDER, layout_of, posed
@@ -27,6 +28,7 @@ from sparsehinf._designs.revision import revise
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
+from sparsehinf._errors import InfeasibleError, SynthesisError
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
@@ -193,7 +195,28 @@ class Synthesizer(ABC):
         """
         options, task = Options(**keywords), self._task()
         check_size(task, options)
-        return warn_unless_converged(self._iterate(task, options, self._initial(task, initial)), 4)
+        models = Models(task.plants, self.decay_rate, options)
+        if models and (result := self._by_models(models, initial)):
+            return warn_unless_converged(result, 4)
+        start = self._initial(task, models.rejected or initial)
+        return warn_unless_converged(self._iterate(task, models.options_after(), start), 4)
+
+    def _by_models(self, models: Models, initial: Any) -> Result | None:
+        """Design for the models, and return None unless the plants bear that out."""
+        design = copy.copy(self)
+        design.plant, *design._other_plants = models.plants
+        # A subclass's own choices may depend on its plant.
+        hooks = ("goal", "starting_gain", "refinement_bound")
+        vars(design).update({name: getattr(self, name) for name in hooks})
+        task = design._task()
+        try:
+            found = design._iterate(task, models.options_before(1), design._initial(task, initial))
+        except InfeasibleError:  # only the plants themselves can prove that
+            return None
+        except SynthesisError as error:
+            error.best = error.best and models.restated(error.best)
+            raise
+        return models.confirmed(found)
 
     def _iterate(
         self,

@@ -23,6 +23,9 @@ class Rebuilt:
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
         self.__init__(**state)
 
+    def _fields(self: Any) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def _with(self, **changes: Any) -> Self:
         """Like `dataclasses.replace`, but what is computed on first use stays uncomputed."""
         return type(self)(**self.__getstate__() | changes)

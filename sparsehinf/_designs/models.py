@@ -1,0 +1,99 @@
+"""Designs for large plants that have few inputs: found on a small model, checked on the plant."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sparsehinf._designs.deferred import LATER
+from sparsehinf._designs.history import Record
+from sparsehinf._designs.loops import Loops
+from sparsehinf._designs.options import Options
+from sparsehinf._designs.result import Result
+from sparsehinf._designs.workers import computing
+from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.reduction import is_worth_reducing, reduced
+from sparsehinf._problem.plant import Plant
+from sparsehinf._problem.scaling import equilibrate
+
+# A model has served if the norm that it gave is within this share of the plant's.
+_FAITHFUL = 1e-3
+# An exact norm takes about this many times as long as finding the model.
+_A_CHECK = 5
+
+
+class Models:
+    """Stand-ins for the plants of one run. It is false if the run is to use the plants alone.
+
+    ``rejected`` is a design that the plants did not bear out, and a start for a run on them.
+    """
+
+    def __init__(self, plants: Sequence[Plant], decay_rate: float, options: Options) -> None:
+        self._originals, self._options, self._began = tuple(plants), options, time.monotonic()
+        is_direct = options.resolved_method == "direct"
+        self.plants = [_model_of(plant, decay_rate) if is_direct else plant for plant in plants]
+        self._seconds_to_find = self._elapsed
+        self.rejected: Result | None = None
+
+    def __bool__(self) -> bool:
+        return any(a is not b for a, b in zip(self.plants, self._originals, strict=True))
+
+    @property
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    def options_before(self, checks: int) -> Options:
+        """Return options that leave time to check this many designs on the plants."""
+        limit, reserve = self._options.seconds, self._seconds_to_find * (1 + checks * _A_CHECK)
+        return replace(self._options, time_limit=max(limit - reserve, limit / 3))
+
+    def options_after(self) -> Options:
+        left = max(self._options.seconds - self._elapsed, 0)
+        return replace(self._options, time_limit=left) if self else self._options
+
+    def restated(self, found: Result) -> Result:
+        """Return a result for the plants themselves, with their exact norm, even if time is up."""
+        settings, plants = {**found.settings, **self._options.settings()}, self._originals
+        loops = Loops(plants, found._law, settings)
+        gamma, history = max(top.gamma for top in loops.peaks), found.history
+        same = {name: getattr(history[-1], name) for name in ("l1", "nnz", "objective", "K")}
+        check = Record(
+            iteration=len(history), phase="check", gamma=gamma, step_K=0, time=self._elapsed, **same
+        )
+        result = found._with(
+            **dict.fromkeys(("P", "certified_gamma", "lower_bound", "lower_bound_case"), LATER),
+            plant=plants[0],
+            other_plants=plants[1:],
+            gamma=gamma,
+            worst_gamma=found.worst_gamma * (gamma / found.gamma if found.gamma else 1),
+            history=[*history, check],
+            time=check.time,
+            settings=settings,
+        )
+        vars(result)["_loops"] = loops
+        return result
+
+    def confirmed(self, found: Result) -> Result | None:
+        """Return the restated result, if it agrees with the models' and keeps every promise."""
+        loops = (result := self.restated(found))._loops
+        bounds, rate = loops.bounds[[c.position for c in loops.cases]], loops.settings["decay_rate"]
+        if (
+            math.isclose(found.gamma, result.gamma, rel_tol=_FAITHFUL)
+            and all(top.gamma <= bound for top, bound in zip(loops.peaks, bounds, strict=True))
+            and not (loops.settings.get("gain_tolerance") and result.worst_gamma > bounds.max())
+            and not (rate and min(map(loops.decay_rate, loops.slowest_poles)) < rate)
+        ):
+            return result
+        self.rejected = found
+        return None
+
+
+def _model_of(plant: Plant, decay_rate: float) -> Plant:
+    if not is_worth_reducing(system := plant._system):
+        return plant
+    with computing():
+        s = reduced(system, equilibrate(system).states, decay_rate * plant._period, UNLIMITED)
+    if s is None:
+        return plant
+    matrices = {"A": s.A, "B": s.B, "G": s.G, "C": s.C, "Cy": s.Cy, "states": None}
+    return plant._build(plant.__getstate__() | matrices)

@@ -215,7 +215,7 @@ class Result(Rebuilt, ResultPlots):
         groups = self._groups
         return None if groups is None else tuple(np.unique(groups[self.pattern]).tolist())
 
-    @cached_property
+    @property
     def _groups(self) -> Array | None:
         groups = self.settings.get("groups")
         return None if groups is None else as_groups(groups, self.pattern.shape)

@@ -123,10 +123,12 @@ class ResultPlots(ABC):
         `omega` lists positive frequencies in rad/s; the default covers the poles and the peak.
         `ax` is as in `plot_pattern`.
         """
+        return plot_sigma(self.plant, self._curves(), self.lower_bound, omega, ax)
+
+    def _curves(self) -> list[Curve]:
         loops = self._loops
         pairs = zip(loops.cases, loops.peaks, strict=True)
-        curves = [Curve(case.name, loops.closed(case), top) for case, top in pairs]
-        return plot_sigma(self.plant, curves, self.lower_bound, omega, ax)
+        return [Curve(case.name, loops.closed(case), top) for case, top in pairs]
 
     def plot_cases(self, *, ax: Axes | None = None) -> control.ControlPlot:
         """Draw γ for each case, with the worst on top. `ax` is as in `plot_pattern`."""

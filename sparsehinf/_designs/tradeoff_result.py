@@ -9,6 +9,7 @@ import control
 from matplotlib.axes import Axes
 
 from sparsehinf._designs import display, summary
+from sparsehinf._designs.explorer import Explorer, explore
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.saving import save
 from sparsehinf._numerics.system import Array
@@ -127,6 +128,23 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         """
         floor = self.results[0].lower_bound
         return plot_front(self.link_counts, self.gammas, self.dominated, self._link_axis, floor, ax)
+
+    def explore(
+        self, *, disturbance: str | int | None = None, duration: float | None = None
+    ) -> Explorer:
+        """Return a slider over the points' patterns, singular values and step responses.
+
+        It shows in a notebook, and its ``save`` writes one HTML file.
+
+        Parameters
+        ----------
+        disturbance : str or int, optional
+            The label or index of the disturbance that steps. The default is the one that is
+            amplified most at the highest peak.
+        duration : float, optional
+            The seconds to simulate. By default, most points have time to settle.
+        """
+        return explore(self, disturbance, duration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every point to one file, as `Result.save` does for a single result."""

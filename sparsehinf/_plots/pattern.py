@@ -62,11 +62,11 @@ def plot_pattern(
     (axes,) = canvas.panels(ax, (width + 2.0, width * ratio + 1.3))
     _draw_cells(axes, K, meaning or "K in u = +K y")
     if regions is not None:
-        edges = _edges(regions)
-        crowding = len(edges) / K.size * max(K.shape)
+        borders = edges(regions)
+        crowding = len(borders) / K.size * max(K.shape)
         # Borders so close that they hide the gains are drawn only on request.
         if crowding <= 2 * _MOST_LABELLED or blocks is not None:
-            _draw_lines(axes, edges, "#404040", min(1.2, 20 / max(crowding, 1)))
+            _draw_lines(axes, borders, "#404040", min(1.2, 20 / max(crowding, 1)))
     _label(axes.xaxis, plant.measurement_labels, _MOST_LABELLED, turn=True)
     _label(axes.yaxis, plant.control_labels, max(10, round(_MOST_LABELLED * ratio)))
     axes.set(xlabel="measurement y", ylabel="control u")
@@ -101,7 +101,7 @@ def _draw_cells(ax: Axes, K: Array, label: str) -> None:
     bar.minorticks_off()
     rows, columns = np.nonzero(K)
     if max(K.shape) <= _MOST_RULED:
-        _draw_lines(ax, _edges(np.arange(K.size).reshape(K.shape)), "#e4e4e4", 0.5)
+        _draw_lines(ax, edges(np.arange(K.size).reshape(K.shape)), "#e4e4e4", 0.5)
     elif len(rows) <= _MOST_DOTS:  # a lone cell of a pixel or two would be overlooked
         dots: dict[str, Any] = {"s": 7, "marker": "s", "linewidths": 0, "zorder": 3}
         ax.scatter(columns, rows, c=K[rows, columns], cmap=_COLORS, norm=norm, **dots)
@@ -112,7 +112,7 @@ def _draw_cells(ax: Axes, K: Array, label: str) -> None:
             ax.text(j, i, f"{K[i, j]:.3g}", ha="center", va="center", color=color, size=size)
 
 
-def _edges(regions: Array) -> Array:
+def edges(regions: Array) -> Array:
     """Return the cell sides that part different regions, as segments of (x, y) points."""
     beside = np.argwhere(regions[:, 1:] != regions[:, :-1])[:, None, ::-1]
     below = np.argwhere(regions[1:] != regions[:-1])[:, None, ::-1]

@@ -41,8 +41,10 @@ def plot_sigma(
         )
     stable.sort(key=lambda case: -case.peak.gamma)
     (gamma, worst), period = stable[0].peak, plant._period
-    grids = _grids(stable) if omega is None else [_checked(omega) * period] * len(stable)
-    curves = [(w / period, _values(case.loop, w)) for case, w in zip(stable, grids, strict=True)]
+    omegas = grids(stable) if omega is None else [_checked(omega) * period] * len(stable)
+    curves = [
+        (w / period, singular_values(case.loop, w)) for case, w in zip(stable, omegas, strict=True)
+    ]
 
     (axes,) = canvas.panels(ax, (7.0, 4.2 if len(cases) == 1 else 4.8))
     if len(cases) == 1:
@@ -55,7 +57,7 @@ def plot_sigma(
         lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(
             axes, floor
         )
-    if grids[0][0] <= worst <= grids[0][-1]:
+    if omegas[0][0] <= worst <= omegas[0][-1]:
         lines += axes.plot(worst / period, gamma, "o", color=canvas.RED, zorder=4, clip_on=False)
     unit = "rad/sample" if plant.dt is True else "rad/s"
     shown = "singular values" if len(cases) == 1 else "largest singular value"
@@ -101,7 +103,7 @@ def _draw_several(
     return lines + crowd
 
 
-def _values(loop: Loop, w: Array) -> Array:
+def singular_values(loop: Loop, w: Array) -> Array:
     batches = np.array_split(w, 1 + len(w) * loop.H.size // 10**6)
     return np.vstack([np.linalg.svd(response(loop, some), compute_uv=False) for some in batches])
 
@@ -113,7 +115,7 @@ def _checked(omega: Any) -> Array:
     return frequencies
 
 
-def _grids(cases: Sequence[Curve]) -> list[Array]:
+def grids(cases: Sequence[Curve]) -> list[Array]:
     """Return grids over one range, each with its case's peak and sharpest resonances on it."""
     discrete = cases[0].loop.discrete
     count = 100 if len(cases[0].loop.A) * len(cases) ** (1 / 3) > _LARGE else 400
@@ -124,6 +126,8 @@ def _grids(cases: Sequence[Curve]) -> list[Array]:
             poles = np.log(poles[poles != 0])
         peaks = [worst] if 0 < worst < math.inf else []
         features += [*np.abs(poles), *peaks]
+        if worst == 0:  # go low enough that the curve is seen to reach γ
+            features += [*np.abs(poles) / 3]
         sharp = poles[poles.imag > -5 * poles.real]
         sharp = sharp[np.argsort(-sharp.real / sharp.imag)[: count // 8]]
         flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])

@@ -1,7 +1,9 @@
-"""The plants of Yang et al., arXiv 2411.00370, with their patterns.
+"""The plants of Yang et al., arXiv 2411.00370, with their patterns, and common networks.
 
 In a pattern, True marks a free gain of u = +K y.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +18,7 @@ __all__ = [
     "mass_spring_pattern",
     "overlapping",
     "overlapping_pattern",
+    "platoon",
     "water_network",
     "water_network_pattern",
 ]
@@ -159,3 +162,70 @@ def overlapping_pattern() -> Array:
     [[1, 1, 0], [0, 1, 1]]
     """
     return np.array([[True, True, False], [False, True, True]])
+
+
+def _node(
+    A: Any, B: Any, G: Any, states: list[str], judged: int, cause: str, noise: float
+) -> Plant:
+    """Return a node that measures all its states, and has the first few and its control in z."""
+    n, noise = len(states), as_number(noise, "noise")
+    noises = [f"{state}_noise" for state in states if noise]
+    return Plant.from_matrices(
+        A,
+        B,
+        np.outer(G, np.eye(1, 1 + len(noises))),
+        np.vstack([np.eye(judged, n), np.zeros(n)]),
+        np.eye(judged + 1)[-1],
+        Dyd=noise * np.eye(n, 1 + len(noises), k=1),
+        states=states,
+        disturbances=[cause, *noises],
+        performance=[*states[:judged], "effort"],
+        measurements=states,
+    )
+
+
+def platoon(
+    vehicles: int = 5, *, lag: float = 0.5, headway: float = 0.5, noise: float = 0.1
+) -> Plant:
+    """Return a line of vehicles behind a leader at constant speed.
+
+    Vehicle i has the errors gap[i], to the one ahead, and speed[i]. Its acceleration accel[i]
+    follows the command u[i], and wind[i] adds to it. All states are measured, and
+    z = [gap; speed; u]. The plant's graph joins each vehicle to those next to it.
+
+    Parameters
+    ----------
+    vehicles : int, optional
+    lag : float, optional
+        The time constant of the drive, in seconds.
+    headway : float, optional
+        The wanted gap grows by this many seconds of the vehicle's speed; 0 keeps it constant.
+    noise : float, optional
+        The size of a disturbance on each sensor. Without any, γ keeps falling as the gain grows.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> plant = sh.examples.platoon(2)
+    >>> plant.state_labels
+    ('gap[0]', 'speed[0]', 'accel[0]', 'gap[1]', 'speed[1]', 'accel[1]')
+    >>> sh.patterns.block_diagonal(plant).astype(int).tolist()
+    [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]]
+    """
+    n = as_count(vehicles, "vehicles", minimum=1)
+    check_size((3 * n, 3 * n), "A")
+    rate, headway = 1 / as_number(lag, "lag", positive=True), as_number(headway, "headway")
+    vehicle = _node(
+        A=[[0, -1, -headway], [0, 0, 1], [0, 0, -rate]],
+        B=[0, 0, rate],
+        G=[-headway, 1, 0],
+        states=["gap", "speed", "accel"],
+        judged=2,
+        cause="wind",
+        noise=noise,
+    )
+    ahead = np.eye(n, k=-1)
+    apart = Plant.from_graph(ahead + ahead.T, vehicle, name="platoon")
+    # Radio links run both ways, but a gap opens only with the speed of the vehicle ahead.
+    opening = np.kron(ahead, np.outer([1, 0, 0], [0, 1, 0]))
+    return Plant._build(apart.__getstate__() | {"A": apart.A + opening})

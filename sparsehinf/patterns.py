@@ -8,6 +8,8 @@ Subsystems are numbered from 0. Say which signals they own in one of two ways:
 - by sizes, when each subsystem's signals are adjacent: ``controls=[1, 2]`` gives the first control
   to subsystem 0 and the next two to subsystem 1, and one integer gives each the same number;
 - by owners, in any order: ``control_owners=[0, 1, 1]`` says the same.
+
+A plant from `Plant.from_graph` knows its owners, so pass it in place of the sizes.
 """
 
 from typing import Any
@@ -16,11 +18,15 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_array, as_count, as_integers, as_matrix, check_size
+from sparsehinf._problem.inputs import as_array, as_count, as_integers, as_number, check_size
+from sparsehinf._problem.labels import abridged
+from sparsehinf._problem.network import Network, as_graph, is_networkx
+from sparsehinf._problem.plant import Plant
 
 __all__ = [
     "banded",
     "block_diagonal",
+    "delays",
     "diagonal",
     "from_adjacency",
     "links",
@@ -80,7 +86,8 @@ def block_diagonal(
     Parameters
     ----------
     controls, measurements : int or sequence of int, optional
-        How many adjacent signals each subsystem has; the default is one.
+        How many adjacent signals each subsystem has; the default is one. Or `controls` is a plant
+        from `Plant.from_graph`, and nothing else is needed.
     control_owners, measurement_owners : sequence of int, optional
         In place of the sizes: the subsystem of each signal.
 
@@ -109,8 +116,10 @@ def from_adjacency(
 
     Parameters
     ----------
-    adjacency : array_like or sparse matrix
-        Square. A nonzero entry [i, j] lets subsystem i read subsystem j.
+    adjacency : array_like, sparse matrix, networkx graph or Plant
+        A nonzero entry [i, j], or an edge from j to i, lets subsystem i read subsystem j. Nodes
+        that are not 0, 1, ... are numbered in the graph's order. A plant from `Plant.from_graph`
+        brings its graph and its owners; for another graph on its nodes, pass that, then the plant.
     controls, measurements, control_owners, measurement_owners : optional
         As in `block_diagonal`.
     hops : int, optional
@@ -123,18 +132,34 @@ def from_adjacency(
     >>> sh.patterns.from_adjacency(path, measurements=2).astype(int).tolist()
     [[1, 1, 1, 1, 0, 0], [1, 1, 1, 1, 1, 1], [0, 0, 1, 1, 1, 1]]
     """
-    edges = as_matrix(adjacency, "adjacency") != 0
-    if edges.shape[0] != edges.shape[1] or not edges.size:
-        raise ValueError(
-            f"adjacency must be square, with a row and a column for each subsystem, "
-            f"but has shape {edges.shape}."
-        )
     hops = as_count(hops, "hops")
-    rows, columns, _ = _layout(
-        controls, measurements, control_owners, measurement_owners, len(edges)
-    )
-    distance = scipy.sparse.csgraph.dijkstra(edges, unweighted=True, limit=hops)
-    return distance[np.ix_(rows, columns)] <= hops
+    return _hops(adjacency, controls, measurements, control_owners, measurement_owners) <= hops
+
+
+def delays(
+    adjacency: Any,
+    controls: Any = None,
+    measurements: Any = None,
+    *,
+    per_hop: float,
+    control_owners: Any = None,
+    measurement_owners: Any = None,
+) -> Array:
+    """Return ``delay=`` for measurements that take `per_hop` seconds over each edge of a graph.
+
+    They take the route with the fewest edges. The other arguments are as in `from_adjacency`,
+    whose patterns leave out the links that have no route. Such a link gets the longest delay
+    that there is, and one hop more.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.patterns.delays(sh.examples.platoon(3), per_hop=0.1)[0].tolist()
+    [0.0, 0.0, 0.0, 0.1, 0.1, 0.1, 0.2, 0.2, 0.2]
+    """
+    hops = _hops(adjacency, controls, measurements, control_owners, measurement_owners)
+    longest = hops[np.isfinite(hops)].max(initial=0)
+    return as_number(per_hop, "per_hop") * np.minimum(hops, longest + 1)
 
 
 def network_decentralized(B: Any, states: Any = None, *, state_owners: Any = None) -> Array:
@@ -142,8 +167,9 @@ def network_decentralized(B: Any, states: Any = None, *, state_owners: Any = Non
 
     Parameters
     ----------
-    B : array_like or sparse matrix
-        The plant's control matrix. The result is the block pattern of Bᵀ.
+    B : array_like, sparse matrix or Plant
+        The plant's control matrix. The result is the block pattern of Bᵀ. A plant from
+        `Plant.from_graph` brings the owners too.
     states : int or sequence of int, optional
         How many adjacent states each subsystem has; the default is one.
     state_owners : sequence of int, optional
@@ -156,6 +182,11 @@ def network_decentralized(B: Any, states: Any = None, *, state_owners: Any = Non
     >>> bool((pattern == sh.examples.water_network_pattern()).all())
     True
     """
+    if isinstance(B, Plant):
+        owners = _network(B, states, state_owners).measurement_owners
+        if not B.is_state_feedback:
+            raise ValueError("This pattern is for state feedback. Use from_adjacency(plant).")
+        return network_decentralized(B.B, state_owners=owners)
     matrix = as_array(B, "B")
     acts = (matrix if matrix.ndim == 2 else matrix.reshape(-1, 1)) != 0
     n = len(acts)
@@ -194,6 +225,39 @@ def links(
     if directed not in (True, False):
         raise TypeError(f"directed must be True or False, not {directed!r:.40}.")
     return forward if directed else np.minimum(forward, backward)
+
+
+def _network(plant: Plant, *others: Any) -> Network:
+    if plant.network is None:
+        raise ValueError(
+            f"The plant {plant.name!r} has no graph. Build it with Plant.from_graph, or give the "
+            "subsystems' sizes or owners in its place."
+        )
+    if any(other is not None for other in others):
+        raise ValueError("The plant brings its own subsystems. Leave out the sizes and owners.")
+    return plant.network
+
+
+def _hops(graph: Any, controls: Any, *others: Any) -> Array:
+    """Return the fewest edges from each measurement to each control; inf if there is no route."""
+    if isinstance(graph, Plant):
+        return _hops(_network(graph, controls).adjacency, graph, *others)
+    nodes, edges = as_graph(graph, "adjacency", weight=None)
+    if isinstance(controls, Plant):
+        own = _network(controls).nodes
+        wanted = own if is_networkx(graph) else range(len(own))
+        if odd := sorted(map(repr, set(nodes) ^ set(wanted))):
+            raise ValueError(
+                f"The graph and the plant must have the same nodes, but only one of them has "
+                f"{abridged(odd, 6)}."
+            )
+        order = [nodes.index(node) for node in wanted]
+        edges = edges[np.ix_(order, order)]
+    measurements, control_owners, measurement_owners = others
+    rows, columns, _ = _layout(
+        controls, measurements, control_owners, measurement_owners, len(edges)
+    )
+    return scipy.sparse.csgraph.dijkstra(edges, unweighted=True)[np.ix_(rows, columns)]
 
 
 def _vector(value: Any, name: str) -> Array:
@@ -238,6 +302,9 @@ def _layout(
     controls: Any, measurements: Any, control_owners: Any, measurement_owners: Any, count: int = 0
 ) -> tuple[Array, Array, int]:
     """Return the owner of each row and each column of K, and the number of subsystems."""
+    if isinstance(controls, Plant):
+        network = _network(controls, measurements, control_owners, measurement_owners)
+        return network.control_owners, network.measurement_owners, len(network.nodes)
     sides = ("control", controls, control_owners), ("measurement", measurements, measurement_owners)
     count = count or max(_count(*side) for side in sides)
     if not count:

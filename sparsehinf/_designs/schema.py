@@ -1,6 +1,7 @@
 """Results as JSON data that refer to arrays by name. docs/saving.md describes the format."""
 
 import math
+import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from sparsehinf._designs.history import COLUMNS, History, Record
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.network import Nodes, node_names
 from sparsehinf._problem.plant import Plant
 
 VERSION = 2
@@ -65,7 +67,7 @@ def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[st
         "version": VERSION,
         "feedback": "u = +K y",
         "lams": None if lams is None else lams.tolist(),
-        "plants": [packed(plant.__getstate__(), f"plants/{i}") for i, plant in enumerate(plants)],
+        "plants": [packed(_arguments(plant), f"plants/{i}") for i, plant in enumerate(plants)],
         "results": entries,
     }
     return manifest, arrays
@@ -96,13 +98,41 @@ def _same(first: Plant, second: Plant) -> bool:
     """Tell whether two plants are copies, as those of a parallel sweep are."""
     if first is second:
         return True
-    pairs = zip(first.__getstate__().values(), second.__getstate__().values(), strict=True)
-    return all(type(a) is type(b) and np.array_equal(a, b) for a, b in pairs)
+    one, other = first.__getstate__(), second.__getstate__()
+    return one.keys() == other.keys() and all(
+        type(a) is type(b) and (np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b)
+        for a, b in zip(one.values(), other.values(), strict=True)
+    )
+
+
+def _arguments(plant: Plant) -> Json:
+    nodes = {"nodes": {"tuple": _plain_nodes(plant.network.nodes)}} if plant.network else {}
+    return plant.__getstate__() | nodes
+
+
+def _plain_nodes(nodes: Nodes) -> list[Any]:
+    """Text, numbers and tuples of them stay as they are. If a node is more, all become names."""
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, tuple):
+            return {"tuple": [plain(part) for part in node]}
+        if isinstance(node, numbers.Integral) and not isinstance(node, bool):
+            return int(node)
+        if isinstance(node, str | bool) or (isinstance(node, float) and math.isfinite(node)):
+            return node
+        raise TypeError
+
+    try:
+        return [plain(node) for node in nodes]
+    except TypeError:
+        return list(node_names(nodes))
 
 
 def _unpack(value: Any, read: Reader) -> Any:
     if not isinstance(value, dict):
         return value
+    if "tuple" in value:
+        return tuple(_unpack(part, read) for part in value["tuple"])
     return float(value["float"]) if "float" in value else read(value["array"])
 
 

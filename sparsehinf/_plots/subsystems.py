@@ -7,6 +7,7 @@ import numpy as np
 
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.inputs import as_integers
+from sparsehinf._problem.network import node_names
 from sparsehinf._problem.plant import Plant
 
 Owners = tuple[Array, Array]
@@ -25,13 +26,18 @@ class Layout(NamedTuple):
 def layout(
     plant: Plant, blocks: Any, owners: Any, groups: Array | None, pattern: Array | None
 ) -> Layout:
-    """Take the caller's subsystems, or else the design's, and guess only as a last resort."""
+    """Take the caller's subsystems, the plant's or the design's, and guess as a last resort."""
     shape = plant._system.gain_shape
     if blocks is not None and owners is not None:
         raise ValueError("Give blocks or owners, not both.")
     if blocks is not None or owners is not None:
         given = from_blocks(blocks, shape) if owners is None else from_owners(owners, shape)
         return _numbered(*given)
+    if plant.network:
+        nodes, _, rows, columns = plant.network
+        low, high = np.minimum(rows[:, None], columns), np.maximum(rows[:, None], columns)
+        directed = groups is None or not np.array_equal(groups, low * len(nodes) + high)
+        return Layout(list(node_names(nodes)), rows, columns, directed)
     linked = None if groups is None else from_groups(groups)
     found = _numbered(*(linked or from_pattern(pattern) or from_plant(plant._system)))
     controls, measurements = np.array(plant.control_labels), np.array(plant.measurement_labels)

@@ -48,20 +48,14 @@ def by_label(
     sys: Any, controls: Any, disturbances: Any, performance: Any, measurements: Any
 ) -> dict[str, Any]:
     _check_kind(sys)
-    is_transfer = isinstance(sys, control.TransferFunction)
-    if is_transfer and measurements is None:
+    if isinstance(sys, control.TransferFunction) and measurements is None:
         raise ValueError(
             "A transfer function has no states of its own, so a state-feedback gain would have no "
             "meaning. Say which outputs are measured (nmeas= or measurements=), or pass a "
             "control.StateSpace in your own coordinates."
         )
-    loop = realization(sys) if is_transfer else as_loop(sys)
-    if not loop.A.size:
-        raise ValueError("sys is a static gain. A plant needs at least one state.")
+    loop, states = realized(sys)
     inputs, outputs = sys.input_labels, sys.output_labels
-    states = [] if is_transfer else sys.state_labels
-    if not is_transfer and len(states) != sys.nstates:  # python-control merges repeated names
-        states = list(numbered("x", sys.nstates))
     u = find(controls, "controls", inputs)
     d = _chosen_or_rest(disturbances, "disturbances", u, inputs)
     check_distinct([inputs[i] for i in d + u], "the disturbances and controls")
@@ -98,6 +92,18 @@ def by_label(
         "performance": [names[i] for i in z],
         "measurements": [names[i] for i in y],
     }
+
+
+def realized(sys: control.StateSpace | control.TransferFunction) -> tuple[Loop, list[str]]:
+    """Return the matrices, and the labels of the states if they are the user's own."""
+    is_transfer = isinstance(sys, control.TransferFunction)
+    loop = realization(sys) if is_transfer else as_loop(sys)
+    if not loop.A.size:
+        raise ValueError("sys is a static gain. A plant needs at least one state.")
+    states = [] if is_transfer else sys.state_labels
+    if not is_transfer and len(states) != sys.nstates:  # python-control merges repeated names
+        states = list(numbered("x", sys.nstates))
+    return loop, states
 
 
 def realization(sys: control.TransferFunction) -> Loop:

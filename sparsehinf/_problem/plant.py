@@ -11,11 +11,13 @@ import numpy as np
 
 from sparsehinf._numerics.system import System
 from sparsehinf._problem import labels, partition
+from sparsehinf._problem.assembly import assemble
 from sparsehinf._problem.controllers.given import as_law, refuse_ill_posed
 from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.inputs import Timebase, as_number, as_timebase, read_only
 from sparsehinf._problem.labels import Labels
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
+from sparsehinf._problem.network import Network, as_network
 from sparsehinf._problem.reading.contents import read_contents
 from sparsehinf._problem.reading.plants import plant_arguments
 
@@ -60,6 +62,9 @@ class Plant:
     name : str
     state_labels, control_labels, measurement_labels : tuple of str
     disturbance_labels, performance_labels : tuple of str
+    network : named tuple or None
+        From `from_graph`: the ``nodes``, their ``adjacency``, and the ``control_owners`` and
+        ``measurement_owners``, which are positions in ``nodes``.
 
     Examples
     --------
@@ -79,6 +84,7 @@ class Plant:
     measurement_labels: Labels
     disturbance_labels: Labels
     performance_labels: Labels
+    network: Network | None
 
     def __init__(self, sys: control.LTI, *, ncon: int, nmeas: int | None = None) -> None:
         self.__setstate__(partition.by_count(sys, ncon, nmeas))
@@ -219,6 +225,51 @@ class Plant:
         return cls._build(matrices | z | inputs | rest)
 
     @classmethod
+    def from_graph(
+        cls,
+        graph: Any,
+        dynamics: Any,
+        coupling: Any = None,
+        *,
+        relative: bool | Names = False,
+        weight: str | None = "weight",
+        dt: Timebase = None,
+        name: str | None = None,
+    ) -> Self:
+        """Build a network from a graph, each node's dynamics and a coupling along the edges.
+
+        The plant keeps the graph and the owner of each signal, for `patterns` and `plot_graph`.
+
+        Parameters
+        ----------
+        graph : networkx graph, array_like or sparse matrix
+            An edge from j to i, or the entry [i, j] of a matrix, lets node j act on node i.
+        dynamics : Plant, control.LTI or tuple, or a list or dict with one for each node
+            A tuple is (A, B), with y = x, or (A, B, C). A `Plant` brings its own d and z. For the
+            others, d adds to u, and z = [y; u].
+        coupling : float or array_like, optional
+            Adds coupling · Σⱼ wᵢⱼ (yⱼ − yᵢ), without sensor noise, to the disturbance of node i.
+        relative : bool, str or list of str, optional
+            The labels of the node's signals of which only differences count, or True for all.
+            Node i then measures yⱼ − yᵢ on each edge into it, and z holds the deviation of the
+            states from the mean over the nodes. See `minimal`.
+        weight : str or None, optional
+            The edges' attribute that holds wᵢⱼ, which is 1 where it is missing. None makes all 1.
+        dt : float or True, optional
+            The time base. The default is that of the nodes, or else continuous time.
+        name : str, optional
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> plant = sh.Plant.from_graph([[0, 2], [2, 0]], (-1, 1), coupling=1)
+        >>> plant.A.tolist(), plant.control_labels
+        ([[-3.0, 2.0], [2.0, -3.0]], ('u[0]', 'u[1]'))
+        """
+        arguments = assemble(graph, dynamics, coupling, relative, weight, dt, Plant)
+        return cls._build(arguments | {"name": name})
+
+    @classmethod
     def from_file(cls, path: str | os.PathLike[str], **variables: Any) -> Self:
         """Read a plant from a .mat, .npz or .json file.
 
@@ -280,6 +331,7 @@ class Plant:
             disturbance_labels=d,
             measurement_labels=labels.kept_apart(labels.without_dots(y), d + u, "y"),
             performance_labels=labels.without_dots(z),
+            network=as_network(arguments, self._system.gain_shape),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -291,6 +343,7 @@ class Plant:
             "disturbances": self.disturbance_labels,
             "performance": self.performance_labels,
             "measurements": self.measurement_labels,
+            **(self.network._asdict() if self.network else {}),
         }
 
     A = _matrix("A", "The state matrix.")
@@ -427,6 +480,7 @@ class Plant:
 
     def __repr__(self) -> str:
         parts = [labels.counted(len(names), role) for role, names in self._roles().items()]
+        parts += [labels.counted(len(self.network.nodes), "node")] if self.network else []
         parts += ["state feedback"] if self.is_state_feedback else []
         parts += [f"dt={self.dt}"] if self.dt != 0 else []
         return f"<Plant {self.name!r}: {', '.join(parts)}>"

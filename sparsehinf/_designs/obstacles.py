@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._designs.loops import floor_without
+from sparsehinf._designs.loops import Loops, floor_without
 from sparsehinf._designs.task import Task
 from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.direct.starts import stabilising_gains
@@ -16,6 +16,7 @@ from sparsehinf._numerics.modes import obstruction, weakest_mode
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.controllers.pid import Pid
 from sparsehinf._problem.labels import abridged
+from sparsehinf._problem.reduction import removing_tolerance, spelt
 from sparsehinf._problem.scaling import Scaling
 from sparsehinf._problem.scenarios import Scenario, link_name
 
@@ -55,7 +56,7 @@ def floors(task: Task, budget: Budget) -> Iterator[tuple[Scenario, float]]:
 def highest_floor(task: Task, budget: Budget) -> Floor:
     """Return the lower bound, and raise `InfeasibleError` if a bound on γ is below its own."""
     highest = Floor(-1.0)
-    bounds = task.settings.get("gamma_bounds", task.asked.gamma_bound) * np.ones(len(task.plants))
+    bounds = Loops(task.plants, task.law(task.asked.structure.K0), task.settings).bounds
     for scenario, floor in floors(task, budget):
         if (bound := bounds[scenario.position]) < floor:
             raise InfeasibleError(
@@ -76,6 +77,7 @@ def refuse_stuck_modes(task: Task, budget: Budget) -> None:
                 fault = f"does not decay at the rate {task.settings['decay_rate']:.6g}"
                 remedy += ", or lower decay_rate"
             remedy += "" if scenario.lost is None else ", or leave this failure out"
+            remedy = _removal(task, scenario, found.eigenvalue) or remedy
             kind = "a fixed mode" if found.kind == "fixed" else found.kind
             raise InfeasibleError(
                 f"The eigenvalue {_spelt(found.eigenvalue, scaling)} of A{_of(task, scenario)} "
@@ -130,6 +132,9 @@ def likely_obstacle(task: Task, budget: Budget) -> str | None:
     mode = weakest_mode(scaling.system, limit, task.asked.decay / scaling.rate, scaling.states)
     if mode is None:
         return named or None
+    lead = f"{named}The likely obstacle is the eigenvalue {_spelt(mode.eigenvalue, scaling)} of A"
+    if removal := _removal(task, scenario, mode.eigenvalue):
+        return f"{lead}. {removal}."
     if mode.coupled < _BARELY:
         kind = "undetectable" if mode.is_dim else "unstabilisable"
     elif mode.linked < _BARELY * mode.coupled:
@@ -139,9 +144,18 @@ def likely_obstacle(task: Task, budget: Budget) -> str | None:
     else:
         return f"{named}Free more gains, or raise the order." if named else None
     cause, remedy = _OBSTACLES[kind]
+    return f"{lead}: {cause}. {remedy}{', or lower decay_rate' if problem.decay else ''}."
+
+
+def _removal(task: Task, scenario: Scenario, eigenvalue: complex) -> str | None:
+    """Name the call that removes a mode, given in working units, if there is one."""
+    plant, rate = task.plants[scenario.position], task.plant_scalings[scenario.position].rate
+    tol = removing_tolerance(plant._system, eigenvalue * rate, plant._period)
+    if tol is None:
+        return None
+    seen, argument = (" beyond rounding", f"tol={tol:g}") if tol else ("", "")
     return (
-        f"{named}The likely obstacle is the eigenvalue {_spelt(mode.eigenvalue, scaling)} of A: "
-        f"{cause}. {remedy}{', or lower decay_rate' if problem.decay else ''}."
+        f"Neither z nor y sees it{seen}, so design for plant.minimal({argument}), which removes it"
     )
 
 
@@ -163,5 +177,4 @@ def _of(task: Task, scenario: Scenario, joint: str = " of ") -> str:
 
 
 def _spelt(eigenvalue: complex, scaling: Scaling) -> str:
-    value = eigenvalue * scaling.rate
-    return f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
+    return spelt(eigenvalue * scaling.rate)

@@ -10,7 +10,7 @@ import control
 import numpy as np
 
 from sparsehinf._numerics.system import System
-from sparsehinf._problem import labels, partition
+from sparsehinf._problem import labels, partition, reduction
 from sparsehinf._problem.assembly import assemble
 from sparsehinf._problem.controllers.given import as_law, refuse_ill_posed
 from sparsehinf._problem.controllers.law import Delay, Law
@@ -406,6 +406,37 @@ class Plant:
         return self._build(
             self.__getstate__() | {name: matrices[name] for name in (*LETTERS, "dt")}
         )
+
+    def minimal(self, tol: float = 0.0, *, verbose: bool = True) -> Self:
+        """Return the plant without the modes that neither z nor y sees, such as a common angle.
+
+        The signals and the `network` stay. One state goes for each mode, and the others keep their
+        labels but count from those that went. Modes that are seen stay, even if nothing drives
+        them. The response is checked, and a ValueError is raised if it would change.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Also remove modes within `tol` rad/s of s = 0 (or z = 1) that only rounding in the data
+            shows. The response may then change by 2% above 100 `tol`, and by more below.
+        verbose : bool, optional
+            Whether to print what was removed, as `control.minimal_realization` does.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> pair = sh.Plant.from_graph([[0, 1], [1, 0]], (0, 1), relative=True)
+        >>> pair.minimal().state_labels
+        Removed 1 mode that neither z nor y sees, at 0.
+        Dropped x[0]; states that moved along are now relative.
+        ('x[1]',)
+        """
+        found = reduction.reduced(self._system, as_number(tol, "tol") * self._period)
+        if verbose:
+            print(reduction.describe(found, self.state_labels, self._period))
+        matrices = {letter: getattr(found.system, letter) for letter in ("A", "B", "G", "C", "Cy")}
+        states = [self.state_labels[i] for i in found.kept]
+        return self._build(self.__getstate__() | matrices | {"states": states})
 
     def closed_loop(self, K: Any, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the loop under u = +K y, with the disturbances as its inputs.

@@ -9,16 +9,19 @@ import numpy as np
 import scipy.linalg
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_count, as_number, check_size
+from sparsehinf._problem.inputs import as_array, as_count, as_number, check_size
 from sparsehinf._problem.labels import numbered
+from sparsehinf._problem.network import as_graph
 from sparsehinf._problem.plant import Plant
 
 __all__ = [
+    "consensus",
     "mass_spring",
     "mass_spring_pattern",
     "overlapping",
     "overlapping_pattern",
     "platoon",
+    "swing",
     "water_network",
     "water_network_pattern",
 ]
@@ -229,3 +232,79 @@ def platoon(
     # Radio links run both ways, but a gap opens only with the speed of the vehicle ahead.
     opening = np.kron(ahead, np.outer([1, 0, 0], [0, 1, 0]))
     return Plant._build(apart.__getstate__() | {"A": apart.A + opening})
+
+
+def consensus(graph: Any = 8, *, noise: float = 0.1) -> Plant:
+    """Return integrators dx = u + d that should agree, and measure only differences on edges.
+
+    z = [x − mean(x); u]. The common value has been removed with `Plant.minimal`, so the states are
+    relative to the first node's.
+
+    Parameters
+    ----------
+    graph : int, networkx graph, array_like or sparse matrix, optional
+        As in `Plant.from_graph`. A number gives a ring of so many nodes.
+    noise : float, optional
+        The size of a disturbance on each node's reading of its x.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.examples.consensus(4).measurement_labels[:2]
+    ('x[1]-x[0]', 'x[3]-x[0]')
+    """
+    agent = _node(0, 1, 1, states=["x"], judged=1, cause="d", noise=noise)
+    plant = Plant.from_graph(_or_ring(graph), agent, relative="x", name="consensus")
+    return plant.minimal(verbose=False)
+
+
+def swing(graph: Any = 6, *, inertia: Any = 1.0, damping: Any = 0.1, noise: float = 0.1) -> Plant:
+    """Return generators on a grid: M θ″ + D θ′ = u − load + Σ b (θⱼ − θ), linearised.
+
+    Each measures its frequency and the angles across its lines, and z = [θ − mean(θ); θ′; u]. The
+    common angle has been removed with `Plant.minimal`, so the first node is the reference.
+
+    Parameters
+    ----------
+    graph : int, networkx graph, array_like or sparse matrix, optional
+        The weights are the lines' susceptances b. A number gives a ring of so many generators.
+    inertia, damping : float or sequence of float, optional
+        M and D, for all generators or for each.
+    noise : float, optional
+        The size of a disturbance on each reading of an angle or a frequency.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.examples.swing(2).state_labels
+    ('frequency[0]', 'angle[1]', 'frequency[1]')
+    """
+    count = len(as_graph(graph := _or_ring(graph), "graph")[0])
+
+    def each(value: Any, name: str, positive: bool) -> list[float]:
+        array = as_array(value, name)
+        if array.shape not in ((), (count,)):
+            raise ValueError(f"{name} has shape {array.shape}. Give one number, or {count}.")
+        return [as_number(x, name, positive=positive) for x in np.broadcast_to(array, count)]
+
+    machines = [
+        _node(
+            [[0, 1], [0, -D / M]], [0, 1 / M], [0, -1 / M], ["angle", "frequency"], 2, "load", noise
+        )
+        for M, D in zip(
+            each(inertia, "inertia", True), each(damping, "damping", False), strict=True
+        )
+    ]
+    lines = np.zeros((machines[0].ndist, 2))
+    lines[0, 0] = -1  # power that flows in lightens the load
+    plant = Plant.from_graph(graph, machines, lines, relative="angle", name="swing")
+    return plant.minimal(verbose=False)
+
+
+def _or_ring(graph: Any) -> Any:
+    if not np.isscalar(graph):
+        return graph
+    count = as_count(graph, "graph", minimum=2)
+    check_size((count, count), "The ring")
+    after = np.roll(np.eye(count), 1, axis=1)
+    return np.maximum(after, after.T)

@@ -194,6 +194,7 @@ PAIR = [[0, 1], [1, 0]]
         (lambda: Plant.from_graph(PAIR, CART, relative="angle"), "Unknown label 'angle'"),
         (lambda: Plant.from_graph(PAIR, [LAG, CART], relative=True), "all nodes share"),
         (lambda: Plant.from_graph(np.eye(2), LAG, relative=True), "no edges"),
+        (lambda: sh.examples.swing(3, inertia=[1, 2]), "one number, or 3"),
         (lambda: patterns.links(sh.examples.mass_spring(2)), "from_graph"),
         (lambda: patterns.links(sh.examples.platoon(2), 3), "Leave out the sizes"),
         (lambda: patterns.from_adjacency(arrows(), sh.examples.platoon(3)), "same nodes"),
@@ -214,8 +215,18 @@ def test_the_platoon_follows_its_kinematics():
     assert_allclose(plant.A @ x + plant.B @ u + plant.G @ wind, expected)
 
 
+def test_the_grid_follows_the_swing_equations():
+    lines, M, D = np.array([[0, 2, 0], [2, 0, 5], [0, 5, 0]]), [1, 2, 4], [0.1, 0, 0.3]
+    plant, s = sh.examples.swing(lines, inertia=M, damping=D), 0.2 + 1j
+    angles = np.linalg.inv(np.diag(M) * s**2 + np.diag(D) * s + np.diag(lines.sum(1)) - lines)
+    response = plant.sys(s)
+    assert plant.nstates == 5
+    assert_allclose(response[0:9:3, -3:], angles - angles.mean(0))
+    assert_allclose(response[1:9:3, 0:9:3], -s * angles)
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", ["platoon"])
+@pytest.mark.parametrize("name", ["platoon", "consensus", "swing"])
 def test_examples_design_with_defaults(name):
     plant = getattr(sh.examples, name)()
     result = sh.Structured(plant, patterns.from_adjacency(plant)).solve()

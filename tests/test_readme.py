@@ -2,19 +2,31 @@ import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
-def test_the_example_runs():
+def block(language):
+    return re.search(rf"```{language}\n(.*?)```", README, re.DOTALL)[1]
+
+
+def figures(table):
+    """Return the links and the norm in each row."""
+    return np.array([row.split()[1:3] for row in table.splitlines()[1:]], float)
+
+
+def test_the_example_prints_what_is_shown(capsys):
     names = {}
-    exec(re.search(r"```python\n(.*?)```", README, re.DOTALL)[1], names)
+    exec(block("python"), names)
     plt.close("all")
-    result = names["result"]
-    assert result.status == "converged"
-    assert result.verify()
-    assert result.nnz < result.K.size
+    assert names["sparse"].status == "converged"
+    assert names["sparse"].verify()
+    printed, shown = capsys.readouterr().out, block("text")
+    assert printed.splitlines()[0].split() == shown.splitlines()[0].split()
+    # Another BLAS can end at another local optimum.
+    np.testing.assert_allclose(figures(printed), figures(shown), rtol=0.15)
 
 
 def test_the_links_lead_to_files():

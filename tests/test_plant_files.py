@@ -284,6 +284,37 @@ def test_a_matlab_ss_object_is_explained(write):
         Plant.from_file(path)
 
 
+def spoil(path, name, how):
+    """Put a variable that cannot be read into a v7.3 file."""
+    with h5py.File(path, "r+") as file:
+        file.pop(name, None)
+        if how == "indices":
+            node = file.create_group(name)
+            node.update(data=[1.0], ir=[7], jc=[0, 1])
+            node.attrs["MATLAB_sparse"] = 2
+        elif how == "no data":
+            node = file.create_group(name)
+        else:
+            data = [b"words"] if how == "no numbers" else np.ones((9, 9))
+            node = file.create_dataset(name, data=data, compression="gzip")
+        node.attrs["MATLAB_class"] = np.bytes_("double")
+        chunk = node.id.read_direct_chunk((0, 0))[1] if how == "checksum" else None
+    if chunk:
+        path.write_bytes(path.read_bytes().replace(chunk, chunk[:-4] + bytes(4)))
+    return path
+
+
+@pytest.mark.parametrize("how", ["indices", "no data", "no numbers", "checksum"])
+def test_a_broken_v73_variable_is_named_only_if_needed(write, monkeypatch, how):
+    monkeypatch.setattr(contents, "_has_interpreter", lambda: False)  # saves starting processes
+    for variables, struct_name in (PAPER, ""), ({"model": PAPER}, "model/"):
+        path = spoil(write(variables, "v73.mat"), f"{struct_name}Log", how)
+        assert is_the_plant(Plant.from_file(path))
+        for needed in "B", "Ts":
+            with pytest.raises(ValueError, match=rf"{needed} \(unreadable"):
+                Plant.from_file(spoil(write(variables, "v73.mat"), struct_name + needed, how))
+
+
 def test_v73_without_h5py_names_the_extra(write, monkeypatch):
     path = write(PAPER, "v73.mat")
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)

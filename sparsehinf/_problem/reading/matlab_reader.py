@@ -244,24 +244,28 @@ def read_version_7_3(file: BinaryIO, collector: Collector) -> None:
     import h5py
 
     def visit(group: Any, prefix: str) -> None:
-        for key in group:
-            if key.startswith("#"):  # MATLAB's own storage for cells and objects
+        for key in list(group):  # a struct is listed whole or not at all
+            if _text(key).startswith("#"):  # MATLAB's own storage for cells and objects
                 continue
-            name = prefix + key
-            if not isinstance(group.get(key, getlink=True), h5py.HardLink):
-                collector.add(name, "a link")
-                continue
-            node = group[key]
-            kind = _text(node.attrs.get("MATLAB_class", "unknown"))
-            if kind in _NUMERIC_CLASSES:
-                _add_hdf5_matrix(name, node, collector)
-            elif kind == "char" and node.size < _PEEK_BYTES:
-                collector.add(name, quoted("".join(map(chr, _hdf5_values(node).flat))))
-            elif kind == "struct" and isinstance(node, h5py.Group) and name.count(".") < MAX_DEPTH:
-                visit(node, f"{name}.")
-            else:
-                words = {"char": "text", "cell": "a cell array", "unknown": "not a matrix"}
-                collector.add(name, words.get(kind, f"a MATLAB {kind} object"))
+            try:
+                add(group, key, prefix + _text(key))
+            except Exception:  # h5py raises many kinds. One matters only if the variable is needed.
+                collector.add(prefix + _text(key), UNREADABLE)
+
+    def add(group: Any, key: str, name: str) -> None:
+        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+            return collector.add(name, "a link")
+        node = group[key]
+        kind = _text(node.attrs.get("MATLAB_class", "unknown"))
+        if kind in _NUMERIC_CLASSES:
+            _add_hdf5_matrix(name, node, collector)
+        elif kind == "char" and node.size < _PEEK_BYTES:
+            collector.add(name, quoted("".join(map(chr, _hdf5_values(node).flat))))
+        elif kind == "struct" and isinstance(node, h5py.Group) and name.count(".") < MAX_DEPTH:
+            visit(node, f"{name}.")
+        else:
+            words = {"char": "text", "cell": "a cell array", "unknown": "not a matrix"}
+            collector.add(name, words.get(kind, f"a MATLAB {kind} object"))
 
     with h5py.File(file, "r") as root:
         visit(root, "")
@@ -289,7 +293,10 @@ def _hdf5_values(dataset: Any) -> Any:
     if dataset.external or dataset.is_virtual:
         raise ValueError(f"the data of {dataset.name} lie in another file")
     values = np.asarray(dataset[()])
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+    values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+    if values.dtype.kind not in "biufc":
+        raise ValueError(f"the data of {dataset.name} are not numbers")
+    return values
 
 
 def _limit_memory(extra_bytes: int) -> None:

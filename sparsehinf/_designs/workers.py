@@ -74,6 +74,13 @@ def in_parallel(
             outcomes.close()
 
 
+def configured_workers() -> int:
+    """Return how many workers the caller's ``joblib.parallel_config`` offers; 1 without one."""
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(None))
+
+
 def _computed(function: Callable[..., T], call: tuple[Any, ...]) -> T:
     with computing():
         return function(*call)

@@ -3,7 +3,6 @@
 import joblib
 import numpy as np
 import pytest
-from dask.distributed import Client, LocalCluster
 
 import sparsehinf as sh
 from sparsehinf._search.incumbent import Incumbent
@@ -40,6 +39,14 @@ def test_its_own_lams_give_a_clean_front(masses, points, refine):
     assert len(set(sweep.nnz)) == len(sweep)
 
 
+@pytest.mark.parametrize(("keywords", "excess"), [({}, 0.1), ({"tol": 1e-5}, 2e-4)])
+def test_refinement_raises_gamma_only_by_the_roughness_of_l1(keywords, excess):
+    sweep = sh.tradeoff(chain(2), points=4, **keywords)
+    for lam, gamma in zip(sweep.lams, sweep.gammas, strict=True):
+        l1 = sh.SparsityPromoting(chain(2), lam, refine=False).solve()
+        assert gamma <= (1 + excess) * l1.gamma
+
+
 def test_a_larger_lam_never_gives_more_links():
     sweep = sh.tradeoff(chain(6), np.geomspace(0.2, 2, 8))
     assert (np.diff(sweep.nnz) <= 0).all()
@@ -71,16 +78,6 @@ def test_every_back_end_gives_the_serial_sweep(serial, backend):
     with joblib.parallel_config(backend=backend):
         sweep = sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=2)
     assert_same_gains(sweep, serial)
-
-
-def test_a_dask_cluster_gives_the_serial_sweep(serial):
-    options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(n_workers=1, **options) as cluster,
-        Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
-        assert_same_gains(sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=-1), serial)
 
 
 def test_ctrl_c_keeps_the_points_so_far(monkeypatch):

@@ -58,6 +58,10 @@ def tradeoff(
     """Design a `SparsityPromoting` gain for each λ, to see what sparsity costs.
 
     Each point starts from the one with the next smaller λ, so refined points never gain links.
+    Refinement keeps γ within 0.01% of the ℓ1 solution that the sweep found for that λ. With its
+    own λ, the sweep solves for ℓ1 only roughly, to about 2% of the objective. A point's γ can then
+    lie some 10% above that of ``SparsityPromoting(plant, lam, refine=False)``, usually with fewer
+    links. Give ``lams`` or a small ``tol`` to solve for ℓ1 exactly.
 
     Parameters
     ----------

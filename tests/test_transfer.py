@@ -1,11 +1,22 @@
+import warnings
+
 import control
 import numpy as np
 import pytest
-from transfer_cases import converted, lag, mixed_sensitivity, random_problem
+from transfer_cases import (
+    converted,
+    exact_response,
+    lag,
+    mixed_sensitivity,
+    random_problem,
+    sampled,
+)
 
 import sparsehinf as sh
 
-s = control.tf("s")
+s, z = control.tf("s"), control.tf("z")
+ROUND_OFF = "Round-off in the coefficients"
+may_warn = pytest.mark.filterwarnings(f"ignore:{ROUND_OFF}")
 
 
 def assert_realised(transfer, truth, size):
@@ -25,8 +36,70 @@ def test_a_weighted_plant_has_its_true_order(seed, dt):
 
 
 @pytest.mark.parametrize(("seed", "size", "dt"), [(0, 2, 0), (2, 2, 0), (3, 3, 0), (0, 2, 0.1)])
+@may_warn
 def test_repeated_factors_are_not_states(seed, size, dt):
     assert_realised(*random_problem(seed, size, dt), size)
+
+
+@pytest.mark.parametrize(
+    ("seed", "dt", "convert"),
+    [(0, 0, control.tf), (1, 0, control.tf), (2, 0, control.tf), (1, 0.1, None)],
+)
+@may_warn
+def test_noisy_copies_of_unstable_poles_are_merged(seed, dt, convert):
+    transfer, truth = random_problem(seed, 2, dt)
+    assert_realised(convert(truth) if convert else transfer, truth, 2)
+
+
+@pytest.mark.parametrize("convert", [converted, control.tf])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("order", "dt"), [(4, 0.01), (6, 0.1), (8, 0.1)])
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_silent_realisation_has_the_response_of_its_coefficients(order, dt, seed, convert):
+    transfer = convert(truth := sampled(seed, order, dt))
+    plant = sh.Plant(transfer, ncon=1, nmeas=1)
+    assert plant.nstates == order
+    for point in np.exp(1j * np.geomspace(1e-5, 3, 12)):
+        for response in exact_response(transfer, point), truth(point):
+            assert np.abs(plant.sys(point) - response).max() < 1e-3 * np.abs(response).max()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_doubtful_coefficients_get_a_warning_and_no_further_error(seed):
+    transfer = converted(truth := sampled(seed, 4, 0.001))
+    with pytest.warns(UserWarning, match=f"{ROUND_OFF}.*StateSpace") as caught:
+        plant = sh.Plant(transfer, ncon=1, nmeas=1)
+    assert [warning.filename for warning in caught] == [__file__]
+    for point in np.exp(1j * np.geomspace(1e-5, 3, 12)):
+        assert np.abs(plant.sys(point) - truth(point)).max() < 0.05 * np.abs(truth(point)).max()
+
+
+@pytest.mark.parametrize("convert", [converted, control.tf])
+@pytest.mark.parametrize(("order", "dt"), [(8, 0.01), (12, 0.1)])
+def test_coefficients_that_have_lost_the_poles_are_refused(order, dt, convert):
+    transfer, point = convert(truth := sampled(0, order, dt)), np.exp(0.03j * dt)
+    error = exact_response(transfer, point) - truth(point)
+    assert np.abs(error).max() > 0.1 * np.abs(truth(point)).max()
+    for use in sh.hinf_norm, lambda sys: sh.Plant(sys, ncon=1, nmeas=1):
+        with pytest.raises(ValueError, match=r"do not fix its poles.*StateSpace"):
+            use(transfer)
+
+
+@pytest.mark.parametrize(
+    ("sys", "norm"),
+    [
+        (1 / (z - 1) ** 3, np.inf),
+        ((1 / s**2).sample(1e-4), np.inf),
+        (z**-200 / (z - 0.999), 1000),
+        ((z - 1) ** 4 / z**4, 16),
+        (1 / (s**2 + 2e-6 * s + 1), 5e5),
+        (1 / ((s + 1e-7) * (1e-7 * s + 1)), 1e7),
+        (control.tf(*control.pade(1e-3, 10)), 1),
+    ],
+)
+def test_sound_coefficients_get_no_warning(sys, norm):
+    with warnings.catch_warnings(action="error"):
+        assert sh.hinf_norm(sys) == pytest.approx(norm, rel=1e-6)
 
 
 @pytest.mark.parametrize(("pole", "dt"), [(-1e-5, 0), (0, 0), (0, 0.1)])

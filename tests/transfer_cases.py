@@ -1,5 +1,7 @@
 """Mixed-sensitivity plants, each as a transfer matrix and in the state-space form it came from."""
 
+from fractions import Fraction
+
 import control
 import numpy as np
 import scipy.linalg
@@ -62,3 +64,25 @@ def random_problem(seed, size, dt):
         G.append(lag(poles, zeros, rng.uniform(1, 12), dt))
     W = lag([-rng.choice([2e-7, 1e-4, 1e-2])], [-rng.choice([0.4, 30])], 1 / 1.5, dt)
     return mixed_sensitivity(G, W, np.eye(size) + 0.3 * rng.normal(size=(2, size, size)))
+
+
+def sampled(seed, order, dt):
+    """Draw a dense 2×2 system, which may be unstable, with all its poles near z = 1."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(order, order)) / np.sqrt(order)
+    A -= (np.linalg.eigvals(A).real.max() + rng.choice([0.1, 0.1, -0.1])) * np.eye(order)
+    return control.ss(A, rng.normal(size=(order, 2)), rng.normal(size=(2, order)), 0).sample(dt)
+
+
+def exact_response(transfer, point):
+    """Evaluate the coefficients as they are given, in rational arithmetic."""
+    x, y = Fraction(point.real), Fraction(point.imag)
+
+    def value(polynomial):
+        real = imag = Fraction(0)
+        for coefficient in polynomial:
+            real, imag = real * x - imag * y + Fraction(float(coefficient)), real * y + imag * x
+        return complex(real, imag)
+
+    rows = zip(transfer.num, transfer.den, strict=True)
+    return np.array([[value(n) / value(d) for n, d in zip(*row, strict=True)] for row in rows])

@@ -9,9 +9,8 @@ import scipy.linalg
 
 from sparsehinf._numerics.chains import Chains, Entry
 from sparsehinf._numerics.factors import Dividend, Roots, cancelled
+from sparsehinf._numerics.fidelity import Fractions, Response, sizes_nearby
 from sparsehinf._numerics.system import Array, Loop, growth_rates
-
-Fractions = list[list[tuple[Array, Array]]]
 
 # Relative errors that coefficients may have: from products of factors, up to a conversion from
 # state space. A reduction is only proposed under one of them, and is then checked.
@@ -19,18 +18,28 @@ _TOLERANCES = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7)
 _RESPONSE_TOLERANCE = 1e-6
 # Of the forms whose error is below this share of the tolerance, the first is as good as any.
 _EXACT = 1e-3
+# Where the plant would be refused, a second attempt takes this share of a polynomial's largest
+# term for the noise of a conversion, and allows this multiple of the tolerance.
+_NOISE, _SLACK = 1e-15, 100
 
 
 def realize(fractions: Fractions, discrete: bool) -> Loop:
     """Realise a matrix of proper (numerator, denominator) pairs. The result need not be minimal.
 
-    It has no unstable mode that a numerator cancels.
+    It has no unstable mode that a numerator cancels. Badly conditioned coefficients get a warning
+    or a ValueError.
     """
+    with np.errstate(all="ignore"):
+        Response(fractions, discrete).check()
+    reduced = [[_without_false_modes(*pair, discrete) for pair in row] for row in fractions]
+    return _companions(reduced, discrete)
+
+
+def _companions(fractions: Fractions, discrete: bool) -> Loop:
     H = np.zeros((len(fractions), len(fractions[0])))
     blocks: dict[tuple[int, tuple[float, ...]], Array] = {}  # (input, denominator) -> rows of C
     for i, row in enumerate(fractions):
-        for j, fraction in enumerate(row):
-            numerator, denominator = _without_false_modes(*fraction, discrete)
+        for j, (numerator, denominator) in enumerate(row):
             padded = np.pad(numerator, (denominator.size - numerator.size, 0)) / denominator[0]
             monic = denominator / denominator[0]
             H[i, j] = padded[0]
@@ -70,20 +79,28 @@ def _without_false_modes(
     with np.errstate(all="ignore"):
         top, bottom = _tidied(numerator, denominator, discrete)
         if top.any() and not is_stable(bottom):
+            given = Response([[(top, bottom)]], discrete)
             for tol in _TOLERANCES[:3]:
-                if is_stable((reduced := cancelled(top, bottom, float(discrete), tol))[1]):
+                reduced = cancelled(top, bottom, float(discrete), tol)
+                if is_stable(reduced[1]) and given.admits(_companions([[reduced]], discrete)):
                     return reduced
     return numerator, denominator
 
 
-def _tidied(numerator: Array, denominator: Array, discrete: bool) -> tuple[Array, Array]:
-    """Make the denominator monic, and restore the roots at 0 that a conversion has blurred."""
+def _tidied(
+    numerator: Array, denominator: Array, discrete: bool, noise: float = 0.0
+) -> tuple[Array, Array]:
+    """Make the denominator monic, and restore the roots at 0 that a conversion has blurred.
+
+    Those show as last terms far below the one before, or below ``noise`` times the largest.
+    """
     # The limit keeps ordinary poles from passing for round-off beside very fast ones.
     rate = 1.0 if discrete else min(np.abs(np.roots(denominator)).max(initial=0), 1e3)
     pair = numerator / denominator[0], denominator / denominator[0]
     for p in pair:
         terms = np.abs(p[::-1]) * rate ** np.arange(len(p))
-        gaps = np.flatnonzero(np.maximum.accumulate(terms)[:-1] < 1e-12 * terms[1:])
+        limits = np.maximum(1e-12 * terms[1:], noise * terms.max(initial=0))
+        gaps = np.flatnonzero(np.maximum.accumulate(terms)[:-1] < limits)
         p[len(p) - 1 - gaps.max(initial=-1) :] = 0
     return pair
 
@@ -95,24 +112,51 @@ def minimal(fractions: Fractions, discrete: bool) -> Loop | None:
     the chains is eliminated. Unlike partial fractions or orthogonal projections, this keeps
     near-integrators apart without large terms that cancel.
     """
-    centre, best, least = float(discrete), None, (math.inf, math.inf)
+
+    def tidied(noise: float) -> Fractions:
+        return [[_tidied(*fraction, discrete, noise) for fraction in row] for row in fractions]
+
     with np.errstate(all="ignore"):
-        tidy = [[_tidied(*fraction, discrete) for fraction in row] for row in fractions]
-        samples = _Samples(tidy, centre)
-        for tol, entries in _factorisations(tidy, samples.blank, centre):
-            for dual in (False, True):
-                columns = entries if dual else list(map(list, zip(*entries, strict=True)))
-                chains = Chains(columns, centre, tol)
-                for rate in samples.rates:
-                    if (chains.order, _EXACT) >= least:
-                        break
-                    A, G, C, H = chains.reduced(rate)
-                    loop = Loop(*((A.T, C.T, G.T, H.T) if dual else (A, G, C, H)), discrete)
-                    score = len(A), max(samples.error(loop), _EXACT)
-                    if score[1] <= 1 and score < least:
-                        best, least = loop, score
+        given = Response(tidy := tidied(0), discrete)
+        best = _smallest(tidy, given, 1)
+        if best is None or has_spare_unstable_mode(best):
+            best = _smallest(tidied(_NOISE), given, _SLACK) or best
+        elif _lasting(best) and _count_terms(quiet := tidied(_NOISE)) < _count_terms(tidy):
+            # Noise also splits the copies of an integrator, which then pass for distinct poles.
+            other = _smallest(quiet, given, _SLACK) or best
+            best = other if _lasting(other) < _lasting(best) else best
+    if best is None:  # only repeated and common factors could have made up for lost digits
+        given.refuse_if_lost()
+    return best
+
+
+def _count_terms(fractions: Fractions) -> int:
+    return sum(int(np.count_nonzero(d)) for row in fractions for _, d in row)
+
+
+def _lasting(loop: Loop) -> int:
+    """Count the modes that do not decay by more than round-off."""
+    poles = np.linalg.eigvals(loop.A)
+    return int((growth_rates(poles, loop.discrete) >= -1e-10 * np.abs(poles).max(initial=0)).sum())
+
+
+def _smallest(fractions: Fractions, given: Response, slack: float) -> Loop | None:
+    discrete, centre = given.discrete, float(given.discrete)
+    samples, best, least = _Samples(fractions, centre), None, (math.inf, math.inf)
+    for tol, entries in _factorisations(fractions, samples.blank, centre):
+        for dual in (False, True):
+            columns = entries if dual else list(map(list, zip(*entries, strict=True)))
+            chains = Chains(columns, centre, tol)
+            for rate in samples.rates:
                 if (chains.order, _EXACT) >= least:
                     break
+                A, G, C, H = chains.reduced(rate)
+                loop = Loop(*((A.T, C.T, G.T, H.T) if dual else (A, G, C, H)), discrete)
+                score = len(A), max(samples.error(loop), _EXACT)
+                if score[1] <= slack and score < least and given.admits(loop):
+                    best, least = loop, score
+            if (chains.order, _EXACT) >= least:
+                break
     return best
 
 
@@ -155,10 +199,7 @@ class _Samples:
             self.values[:, i, j] = value = np.where(telling, top / bottom, 0)
             doubts[:, i, j] = _TOLERANCES[0] * (terms[0] + terms[1] * abs(value)) / abs(bottom)
             self.blank[i, j] = abs(n).max(initial=0) <= min(1e-13 * abs(d).max(), 1e-8)
-        # Errors count against an entry's size nearby, so that its zeros do not matter.
-        ratios = np.minimum(radii / radii[:, None], 1)[:, :, None, None]
-        sizes = (ratios**2 * (ratios > 0.05) * np.abs(self.values)).max(1)
-        others = np.minimum(sizes.max(1, keepdims=True), sizes.max(2, keepdims=True))
+        sizes, others = sizes_nearby(self.values, radii)
         # A conversion from state space leaves round-off in place of an entry that is zero.
         self.blank &= (sizes <= 1e-10 * others).any(0) | ~self.values.any(0)
         self.values[:, self.blank], sizes[:, self.blank] = 0, others[:, self.blank]

@@ -12,14 +12,13 @@ from sparsehinf._designs.options import Options
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.workers import computing
 from sparsehinf._numerics.budget import UNLIMITED
-from sparsehinf._numerics.reduction import is_worth_reducing, reduced
+from sparsehinf._numerics.reduction import reduced
 from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.scaling import equilibrate
 
 # A model has served if the norm that it gave is within this share of the plant's.
 _FAITHFUL = 1e-3
 # An exact norm takes about this many times as long as finding the model.
-_A_CHECK = 5
+_A_CHECK = 9
 
 
 class Models:
@@ -89,10 +88,8 @@ class Models:
 
 
 def _model_of(plant: Plant, decay_rate: float) -> Plant:
-    if not is_worth_reducing(system := plant._system):
-        return plant
     with computing():
-        s = reduced(system, equilibrate(system).states, decay_rate * plant._period, UNLIMITED)
+        s = reduced(plant._system, decay_rate * plant._period, UNLIMITED)
     if s is None:
         return plant
     matrices = {"A": s.A, "B": s.B, "G": s.G, "C": s.C, "Cy": s.Cy, "states": None}

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.crossings import bilinear, level_roots, needs_pencil, nominate, reciprocal
-from sparsehinf._numerics.system import EPS, Array, Loop, largest_entry, spectral_norm
+from sparsehinf._numerics.system import EPS, Array, Loop, largest_entry, shuffled, spectral_norm
 
 _ROUND_OFF = 4 * EPS
 # Up to this many states, exact gains at all trial frequencies cost less than estimates.
@@ -38,7 +38,7 @@ _UNSTABLE = Peak(math.inf, math.nan)
 
 def response(loop: Loop, frequencies: ArrayLike) -> Array:
     """Return the response from d to z at each frequency, with shape (k, nz, nd)."""
-    frequencies = np.asarray(frequencies, dtype=float).ravel()
+    loop, frequencies = shuffled(loop), np.asarray(frequencies, dtype=float).ravel()
     values = np.full((len(frequencies), *loop.H.shape), loop.H, complex)
     finite = np.flatnonzero(np.isfinite(frequencies))
     batch = max(1, 200_000 // max(loop.A.size, 1))
@@ -56,7 +56,7 @@ def _solved(loop: Loop, frequencies: Array) -> Array:
 
 def peak(loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10) -> Peak:
     """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained."""
-    A, G, C, H, discrete = loop
+    A, G, C, H, discrete = shuffled(loop)
     sizes = [largest_entry(M) for M in (A, G, C, H)]
     if not math.isfinite(sum(sizes)):
         return _UNSTABLE

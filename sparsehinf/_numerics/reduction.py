@@ -11,8 +11,9 @@ from scipy.linalg import schur
 
 from sparsehinf._numerics import lattice
 from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.crossings import balanced
 from sparsehinf._numerics.resolvent import Resolvent
-from sparsehinf._numerics.system import Array, System, growth_rates
+from sparsehinf._numerics.system import Array, Loop, System, growth_rates
 
 # Reduction is tried from this many states on, if there are this many for each input.
 _LARGE, _STATES_TO_AN_INPUT = 300, 15
@@ -23,23 +24,19 @@ _MISSED, _ERROR = 1e-5, 1e-3
 _FINENESS = 0.7
 
 
-def is_worth_reducing(system: System) -> bool:
-    inputs = system.B.shape[1] + system.G.shape[1]
-    return system.nstates >= max(_LARGE, _STATES_TO_AN_INPUT * inputs)
-
-
-def reduced(system: System, units: Array, decay: float, budget: Budget) -> System | None:
-    """Return a model with far fewer states and the same slow modes, or None if there is none.
-
-    Errors are judged with the states in these ``units``.
-    """
-    A, outputs = system.A * (units / units[:, None]), np.vstack([system.C, system.Cy]) * units
-    inputs = np.hstack([system.B, system.G]) / units[:, None]
+def reduced(system: System, decay: float, budget: Budget) -> System | None:
+    """Return a model with far fewer states and the same slow modes, or None if there is none."""
+    inputs = np.hstack([system.B, system.G])
+    if system.nstates < max(_LARGE, _STATES_TO_AN_INPUT * inputs.shape[1]):
+        return None
+    # A projection keeps a plant's dissipation in the physical units, so those are altered little.
+    outputs = np.vstack([system.C, system.Cy])
+    (A, inputs, outputs, _, _), _ = balanced(Loop(system.A, inputs, outputs, system.H))
     poles = budget.awaited(np.linalg.eigvals, A)
     if (grid := _grid(poles, system.discrete)) is None:
         return None
     try:
-        resolvent = Resolvent(A, inputs)
+        resolvent = Resolvent(A, inputs, np.eye(len(A)))
         if (V := _subspace(resolvent, inputs, _points(grid, system.discrete), budget)) is None:
             return None
         V = _without_false_modes(A, V, poles, decay, system.discrete)
@@ -49,7 +46,7 @@ def reduced(system: System, units: Array, decay: float, budget: Budget) -> Syste
         for s in _points((grid[1:] + grid[:-1])[::3] / 2, system.discrete)[:, None]:
             budget.check()
             x = resolvent(s)[0]
-            errors = np.abs(outputs @ x - seen @ Resolvent(A, inputs)(s)[0])
+            errors = np.abs(outputs @ x - Resolvent(A, inputs, seen)(s)[0])
             sizes = np.outer(np.linalg.norm(outputs, axis=1), np.linalg.norm(x, axis=0))
             if not (errors <= _ERROR * sizes).all():
                 return None

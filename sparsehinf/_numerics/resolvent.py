@@ -1,10 +1,10 @@
-"""Solve (sI − A) x = B at many points s, by sparse factors where A is large and sparse."""
+"""Transfer matrices at many points s, by sparse factors where A is large and sparse."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import Array, Loop, shuffled
 
 # Dense routines win below this many entries, or above this share of nonzeros.
 _LARGE, _SPARSE = 40_000, 0.03
@@ -27,18 +27,23 @@ def compact(M: Array) -> Array | sparse.csr_array:
 
 
 class Resolvent:
-    def __init__(self, A: Array, B: Array) -> None:
-        self._A, self._B = compact(A), B
+    """C (sI − A)⁻¹ B at any points s."""
+
+    def __init__(self, A: Array, B: Array, C: Array) -> None:
+        if not is_sparse(A):
+            A, B, C = shuffled(Loop(A, B, C, np.zeros(0)))[:3]
+        self._A, self._B, self._C = compact(A), B, compact(C)
 
     def __call__(self, points: Array) -> Array:
-        """Return x for each point, stacked. A pole raises `LinAlgError`."""
+        """Return the value at each point, stacked. A pole raises `LinAlgError`."""
         A, B = self._A, self._B
         if not sparse.issparse(A):
-            return np.linalg.solve(points[:, None, None] * np.eye(len(B)) - A, B[None])
+            x = np.linalg.solve(points[:, None, None] * np.eye(len(B)) - A, B[None])
+            return times(self._C, x)
         x, identity = np.empty((len(points), *B.shape), complex), sparse.identity(len(B))
         for each, s in zip(x, points, strict=True):
             try:
                 each[:] = splu(sparse.csc_matrix(s * identity - A)).solve(B + 0j)
             except RuntimeError as error:
                 raise np.linalg.LinAlgError(str(error)) from error
-        return x
+        return times(self._C, x)

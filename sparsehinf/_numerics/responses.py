@@ -81,8 +81,7 @@ class Responses:
         A, G, C, H, _ = replace(self._system, own_states=0).close(K0)
         system = self._system.channels(K0)
         self._K0, self._kind, self._is_sparse = K0, kind, is_sparse(A)
-        self._resolvent = Resolvent(A, np.hstack([system.B, G]))
-        self._outputs = compact(np.vstack([system.Cy, C]))
+        self._resolvent = Resolvent(A, np.hstack([system.B, G]), np.vstack([system.Cy, C]))
         self._direct = np.block([[system.direct_term, system.Dyd], [system.D, H]])
         self._stored: dict[float, Array] = {}
         self._latest: tuple[list[float], Array] = [], self._direct
@@ -119,9 +118,8 @@ class Responses:
 
     def at(self, points: Array) -> Array:
         """Return [W V] above the Gram matrix of [U T], for each point, all under K₀."""
-        key, P = self._latest
+        (key, P), stored = self._latest, self._stored
         if key != (wanted := points.tolist()):
-            stored = self._stored
             known = all(point in stored for point in wanted)
             P = (
                 np.array([stored[w] for w in wanted])
@@ -168,7 +166,7 @@ class Responses:
         w, discrete = np.maximum(np.exp(points), self._lowest), self._system.discrete
         finite = np.isfinite(w) | discrete
         s = np.exp(2j * np.arctan(w)) if discrete else 1j * np.where(finite, w, 1)
-        P = times(self._outputs, self._resolvent(s)) * finite[:, None, None] + self._direct
+        P = self._resolvent(s) * finite[:, None, None] + self._direct
         y, z = np.split(P.astype(kind, copy=False), [self.shape[1]], axis=1)
         return np.concatenate([y, adjoint(z) @ z], axis=1)
 

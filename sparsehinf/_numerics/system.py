@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 EPS = np.finfo(float).eps
+_SAFE_IN_ANY_ORDER = 60  # states
 
 
 class Loop(NamedTuple):
@@ -114,6 +115,18 @@ class System:
             return replace(self, A=self.A + rate * np.eye(self.nstates))
         factor = math.exp(rate)
         return replace(self, A=factor * self.A, B=factor * self.B, G=factor * self.G)
+
+
+def shuffled(loop: Loop) -> Loop:
+    """Put a large loop's states in a fixed random order, which changes no entry.
+
+    Gaussian elimination that follows a ring of subsystems can amplify round-off exponentially.
+    """
+    A, G, C, H, discrete = loop
+    if len(A) <= _SAFE_IN_ANY_ORDER:
+        return loop
+    order = np.random.default_rng(0).permutation(len(A))
+    return Loop(A[np.ix_(order, order)], G[order], C[:, order], H, discrete)
 
 
 def growth_rates(poles: Array, discrete: bool) -> Array:

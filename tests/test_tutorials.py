@@ -1,83 +1,111 @@
-"""Each tutorial runs from top to bottom, as a student would run it."""
+"""The tutorials and their solutions run from top to bottom, and are stored fit to show."""
 
-import json
 import re
-import sys
-from pathlib import Path
 
 import nbformat
 import pytest
-from jupyter_client import AsyncKernelManager
-from jupyter_client.kernelspec import KernelSpecManager
-from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
+from nbformat.v4 import new_code_cell
+from refresh import FOLDER, TUTORIALS, execute, read, run_with_solutions, solutions_of, tidy
 
-FOLDER = Path(__file__).parents[1] / "tutorials"
-TUTORIALS = sorted(FOLDER.glob("*.ipynb"))
-SECONDS_A_CELL = 120
-# A run that takes a while draws a progress bar on stderr, which is no fault.
-PROGRESS_BAR = re.compile(r"\r[^\r\n]*\[\d\d:\d\d[^\r\n\]]*\]")
-
-each_tutorial = pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+NUMBERED = {int(path.name[:2]): path for path in TUTORIALS}
+QUICK = [NUMBERED[number] for number in (1, 2, 3, 6, 7)]
 
 
-def execute(notebook, folder):
-    """Run in this interpreter, whatever kernels the user has installed, and return the outputs."""
-    kernel = folder / "kernels" / "current"
-    kernel.mkdir(parents=True)
-    specification = {
-        "argv": [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"],
-        "display_name": "current",
-        "language": "python",
-        "env": {
-            "IPYTHONDIR": str(folder / "ipython"),
-            "MPLBACKEND": "module://matplotlib_inline.backend_inline",
-            "OMP_NUM_THREADS": "1",
-            "OPENBLAS_NUM_THREADS": "1",
-        },
-    }
-    (kernel / "kernel.json").write_text(json.dumps(specification))
-    manager = AsyncKernelManager(
-        kernel_name="current",
-        kernel_spec_manager=KernelSpecManager(kernel_dirs=[str(kernel.parent)]),
-    )
-    client = NotebookClient(notebook, km=manager, timeout=SECONDS_A_CELL)
-    client.execute(cwd=str(folder), cleanup_kc=True)
+def each(paths):
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
-def noise(outputs):
-    text = "".join(output.text for output in outputs if output.get("name") == "stderr")
-    return PROGRESS_BAR.sub("", text).strip()
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-@each_tutorial
+def printed(cells):
+    return "".join(o.get("text", "") for cell in cells for o in tidy(cell.get("outputs", [])))
+
+
+@each(QUICK)
 def test_runs_quietly_and_draws(path, tmp_path):
-    outputs = execute(nbformat.read(path, as_version=4), tmp_path)
-    assert noise(outputs) == ""
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 3
+    notebook = read(path)
+    execute(notebook.cells, tmp_path)
+    assert pictures(notebook) == pictures(read(path)) >= 2
 
 
-@each_tutorial
-def test_is_ready_to_hand_out(path):
-    notebook = nbformat.read(path, as_version=4)
+@pytest.mark.course
+@each(TUTORIALS)
+def test_runs_with_its_solutions(path, tmp_path):
+    tutorial, solutions = run_with_solutions(path, tmp_path)
+    assert pictures(tutorial) == pictures(read(path)) >= 2
+    assert pictures(solutions) == pictures(read(solutions_of(path)))
+
+
+@pytest.mark.course
+def test_solutions_run_on_their_own():
+    path = solutions_of(NUMBERED[1])
+    notebook = read(path)
+    execute(notebook.cells, path.parent)
+    assert notebook.cells[1].outputs == []
+    assert "H2 norms" in printed(notebook.cells)
+
+
+@pytest.mark.course
+def test_the_pid_tutorial_runs_without_slycot(tmp_path):
+    cells = [new_code_cell("import sys; sys.modules['slycot'] = None"), *read(NUMBERED[7]).cells]
+    execute(cells, tmp_path)
+    assert "mixsyn is left out" in printed(cells)
+
+
+@each(TUTORIALS + [solutions_of(path) for path in TUTORIALS])
+def test_is_stored_with_small_clean_outputs(path):
+    notebook = read(path)
     nbformat.validate(notebook)
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    exercises = notebook.cells[-1].source.partition("## Exercises")[2]
-    assert len(re.findall(r"^\d\. ", exercises, flags=re.MULTILINE)) in (2, 3)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "Run tutorials/refresh.py."
+    assert outputs(notebook) and path.stat().st_size < 150_000
+    assert not any("execution" in cell.metadata for cell in notebook.cells)
+    for output in outputs(notebook):
+        text = output.get("text") or output.data["text/plain"]
+        assert not re.search(r"[\r\x1b]|\.py\b| at 0x", text)
 
 
-def test_readme_lists_every_tutorial():
-    listed = re.findall(r"\]\((\w+\.ipynb)\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
-    assert listed and listed == [path.name for path in TUTORIALS]
+@each(TUTORIALS)
+def test_every_exercise_has_a_solution(path):
+    exercises = read(path).cells[-1].source.partition("## Exercises")[2]
+    solutions = read(solutions_of(path)).cells
+    text = "\n".join(cell.source for cell in solutions)
+    asked = re.findall(r"^(\d)\. ", exercises, flags=re.MULTILINE)
+    assert asked == re.findall(r"^## Exercise (\d)", text, flags=re.MULTILINE) == ["1", "2", "3"]
+    assert solutions[1].source == f"%%capture\n%run ../{path.name}"
 
 
-def test_a_warning_or_an_error_would_be_noticed(tmp_path):
-    sources = [
-        "import tqdm, warnings\nfor _ in tqdm.trange(2): warnings.warn('look here')",
-        "1 / 0",
-    ]
-    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(s) for s in sources])
-    with pytest.raises(CellExecutionError, match="ZeroDivisionError"):
-        execute(notebook, tmp_path)
-    assert "UserWarning: look here" in noise(notebook.cells[0].outputs)
+def test_the_table_lists_every_tutorial():
+    page = (FOLDER.parent / "docs" / "tutorials.md").read_text(encoding="utf-8")
+    listed = re.findall(r"\[(.+)\]\(\.\./tutorials/(\w+\.ipynb)\)", page)
+    titles = [read(path).cells[0].source.splitlines()[0].removeprefix("# ") for path in TUTORIALS]
+    assert listed == list(zip(titles, (path.name for path in TUTORIALS), strict=True))
+
+
+@pytest.mark.course
+@pytest.mark.parametrize(
+    "source, error, words",
+    [
+        ("import warnings; warnings.warn('look here')", RuntimeError, "UserWarning: look here"),
+        ("1 / 0", CellExecutionError, "ZeroDivisionError"),
+    ],
+)
+def test_a_warning_or_an_error_would_be_noticed(source, error, words, tmp_path):
+    with pytest.raises(error, match=words):
+        execute([new_code_cell(source)], tmp_path)
+
+
+@pytest.mark.course
+def test_a_progress_bar_is_not_stored(tmp_path):
+    bar = "for _ in tqdm.trange(2, file=sys.stdout, leave=False): pass"
+    cell = new_code_cell(f"import sys, tqdm\nprint('before')\n{bar}\nprint('after')")
+    execute([cell], tmp_path)
+    assert any("\r" in output.text for output in cell.outputs)
+    assert printed([cell]) == "before\nafter\n"

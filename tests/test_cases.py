@@ -83,9 +83,9 @@ def test_the_fewest_links_that_survive_any_loss():
     plain, result = (sh.BoundedGamma(plant, 8, failures=kind).solve() for kind in (None, "links"))
     assert plain.nnz < result.nnz <= plain.nnz + 2
     for entry in np.flatnonzero(result.K):
-        assert (
-            gamma_of(plant, result.K * (np.arange(18) != entry).reshape(3, 6)) <= result.gamma <= 8
-        )
+        gamma = gamma_of(plant, result.K * (np.arange(18) != entry).reshape(3, 6))
+        assert gamma <= 8 and gamma <= result.gamma * (1 + 1e-12)  # two routines round differently
+    assert result.gamma <= 8
 
 
 def test_a_descent_works_on_few_of_the_failures(monkeypatch):

@@ -111,6 +111,13 @@ def test_other_requests_go_by_the_model_too(small_is_large, keywords):
     assert result.gamma == pytest.approx(true_norm(result), rel=1e-7)
 
 
+def test_a_sweep_goes_by_the_model_too(small_is_large):
+    sweep = sh.tradeoff(rod(120), [0.01, 1])
+    assert [point.history[-1].phase for point in sweep] == ["check", "check"]
+    assert "first use" in str(sweep) and "first use" in repr(sweep)
+    np.testing.assert_allclose(sweep.gammas, [true_norm(point) for point in sweep], rtol=1e-7)
+
+
 def test_a_model_that_misleads_gives_only_a_start(small_is_large, monkeypatch):
     monkeypatch.setattr(models, "_model_of", lambda plant, rate: rod(12, growth=11.5))
     result = sh.BoundedGamma(rod(30), 1.5).solve()
@@ -132,7 +139,9 @@ def test_only_the_plant_itself_proves_a_request_infeasible(small_is_large):
 def test_sparse_factors_solve_as_dense_ones_do():
     plant, points = rod(wind=2.0), np.array([0.3j, 2 + 50j])
     dense = np.linalg.solve(points[:, None, None] * np.eye(310) - plant.A, plant.B[None])
-    np.testing.assert_allclose(Resolvent(plant.A, plant.B, plant.Cy)(points), plant.Cy @ dense, rtol=1e-7)
+    np.testing.assert_allclose(
+        Resolvent(plant.A, plant.B, plant.Cy)(points), plant.Cy @ dense, rtol=1e-7
+    )
     with pytest.raises(np.linalg.LinAlgError):
         Resolvent(np.diag(np.arange(310.0)), plant.B, plant.Cy)(np.array([3 + 0j]))
 

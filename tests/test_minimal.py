@@ -127,6 +127,7 @@ def test_a_long_chain_with_one_sensor():
     assert plant.minimal().nstates == 118
 
 
+@pytest.mark.slow
 def test_a_thousand_states_with_slow_modes_beside_the_hidden_ones():
     plant = Plant.from_graph(cycle(500), (np.eye(2, k=1), [0, 1]), [1, 0], relative=True)
     assert plant.minimal().nstates == 998
@@ -196,7 +197,7 @@ def test_slow_modes_of_a_stiff_plant_are_told_apart():
 
 
 def test_a_changed_response_is_refused(monkeypatch):
-    monkeypatch.setattr("sparsehinf._problem.reduction.unseen", lambda A, *_: np.eye(len(A), 1))
+    monkeypatch.setattr("sparsehinf._problem.minimal.unseen", lambda A, *_: np.eye(len(A), 1))
     with pytest.raises(ValueError, match="would change the response"):
         ring().minimal()
 

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.patches import FancyArrowPatch
 from result_cases import example, measured
 
-from sparsehinf import examples, patterns
+from sparsehinf import Plant, evaluate, examples, patterns
 
 PLANT = examples.mass_spring(3)
 OWNERS = [0, 1, 2], [0, 1, 2] * 2
@@ -64,3 +64,10 @@ def test_without_networkx_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "networkx", None)
     with pytest.raises(ImportError, match="pip install networkx"):
         measured(PLANT, K).graph()
+
+
+def test_a_network_gets_its_own_nodes_back():
+    grid = pytest.importorskip("networkx").grid_2d_graph(2, 2)
+    plant = Plant.from_graph(grid, (-1, 1), coupling=1)
+    found = evaluate(plant, -0.1 * patterns.from_adjacency(plant)).graph()
+    assert list(found) == list(grid) and set(found.edges) == set(grid.to_directed().edges)

@@ -9,7 +9,6 @@ from nbformat.v4 import new_code_cell
 from refresh import FOLDER, TUTORIALS, execute, read, run_with_solutions, solutions_of, tidy
 
 NUMBERED = {int(path.name[:2]): path for path in TUTORIALS}
-QUICK = [NUMBERED[number] for number in (1, 2, 3, 6, 7)]
 
 
 def each(paths):
@@ -28,14 +27,14 @@ def printed(cells):
     return "".join(o.get("text", "") for cell in cells for o in tidy(cell.get("outputs", [])))
 
 
-@each(QUICK)
+@each([NUMBERED[1]])
 def test_runs_quietly_and_draws(path, tmp_path):
     notebook = read(path)
     execute(notebook.cells, tmp_path)
     assert pictures(notebook) == pictures(read(path)) >= 2
 
 
-@pytest.mark.course
+@pytest.mark.slow
 @each(TUTORIALS)
 def test_runs_with_its_solutions(path, tmp_path):
     tutorial, solutions = run_with_solutions(path, tmp_path)
@@ -43,7 +42,7 @@ def test_runs_with_its_solutions(path, tmp_path):
     assert pictures(solutions) == pictures(read(solutions_of(path)))
 
 
-@pytest.mark.course
+@pytest.mark.slow
 def test_solutions_run_on_their_own():
     path = solutions_of(NUMBERED[1])
     notebook = read(path)
@@ -52,7 +51,7 @@ def test_solutions_run_on_their_own():
     assert "H2 norms" in printed(notebook.cells)
 
 
-@pytest.mark.course
+@pytest.mark.slow
 def test_the_pid_tutorial_runs_without_slycot(tmp_path):
     cells = [new_code_cell("import sys; sys.modules['slycot'] = None"), *read(NUMBERED[7]).cells]
     execute(cells, tmp_path)
@@ -89,7 +88,7 @@ def test_the_table_lists_every_tutorial():
     assert listed == list(zip(titles, (path.name for path in TUTORIALS), strict=True))
 
 
-@pytest.mark.course
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source, error, words",
     [
@@ -102,7 +101,7 @@ def test_a_warning_or_an_error_would_be_noticed(source, error, words, tmp_path):
         execute([new_code_cell(source)], tmp_path)
 
 
-@pytest.mark.course
+@pytest.mark.slow
 def test_a_progress_bar_is_not_stored(tmp_path):
     bar = "for _ in tqdm.trange(2, file=sys.stdout, leave=False): pass"
     cell = new_code_cell(f"import sys, tqdm\nprint('before')\n{bar}\nprint('after')")

@@ -13,6 +13,7 @@ from sparsehinf._designs.choice import check_size
 from sparsehinf._designs.designs import Structured
 from sparsehinf._designs.evidence import certified, with_worst_gamma
 from sparsehinf._designs.finish import warn_unless_converged
+from sparsehinf._designs.given import as_law
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import CaseKeywords, LimitKeywords, spelt_out
 from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
@@ -21,7 +22,7 @@ from sparsehinf._designs.posing import layout_of
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.revision import UNFAITHFUL, is_faithful, with_finer_delays
 from sparsehinf._designs.status import Status
-from sparsehinf._designs.synthesizer import Synthesizer, as_law
+from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError

@@ -26,8 +26,8 @@ def check_size(task: Task, options: Options, caller: str = "") -> None:
     if n > MAX_STATES:
         raise ValueError(
             f'The plant has {n} states, and the limit is {MAX_STATES}: even method="direct" '
-            f"would need about {_DIRECT_MATRICES * 8 * n**2 / 1e9:.3g} GB of memory and days of "
-            "time. Reduce the model first."
+            f"can need about {_DIRECT_MATRICES * 8 * n**2 / 1e9:.3g} GB of memory, and hours. "
+            "Reduce the model first."
         )
     if name in ("ilmi", "classic"):
         needed = memory_needed(task.asked, options.solver, name == "classic")

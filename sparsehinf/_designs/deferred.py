@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from sparsehinf._designs.loops import Loops
+from sparsehinf._designs.loops import Loops, has_own_floor
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisWarning
 from sparsehinf._numerics.budget import UNLIMITED, Budget
@@ -66,11 +66,6 @@ def late_certificate(loops: Loops, gamma: float) -> dict[str, Any]:
 
 
 def late_floor(loops: Loops, gamma: float) -> dict[str, Any]:
-    # A controller that is free to reroute misses only whole actuators and sensors.
-    floors = {
-        case.name: loops.floor(case)
-        for case in loops.cases
-        if case.lost is None or case.lost.all(0).any() or case.lost.all(1).any()
-    }
+    floors = {case.name: loops.floor(case) for case in loops.cases if has_own_floor(case)}
     name = max(floors, key=floors.__getitem__)
     return {"lower_bound": min(floors[name], gamma), "lower_bound_case": name}

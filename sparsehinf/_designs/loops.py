@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.scaling import Scaling, equilibrate
 from sparsehinf._problem.scenarios import Scenario, delay_of, scenarios
+
+# The points of a sweep share their plant, and so its lower bounds.
+_FLOORS: WeakKeyDictionary[Plant, dict[bytes | None, float]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +38,7 @@ class Loops:
     @property
     def bounds(self) -> Array:
         """Each plant's bound on γ, which may be inf."""
-        common = self.settings.get("gamma_bound")
-        each = self.settings.get("gamma_bounds", math.inf if common is None else common)
-        return np.broadcast_to(each, len(self.plants))
+        return bounds_of(self.settings, len(self.plants))
 
     @cached_property
     def cases(self) -> list[Scenario]:
@@ -67,7 +69,22 @@ class Loops:
 
     def floor(self, case: Scenario) -> float:
         """Return a lower bound on γ for controllers that lack the actuators and sensors lost."""
-        return floor_without(equilibrate(self.plants[case.position]._system), case.lost, UNLIMITED)
+        plant = self.plants[case.position]
+        known = _FLOORS.setdefault(plant, {})
+        if (key := None if case.lost is None else case.lost.tobytes()) not in known:
+            known[key] = floor_without(equilibrate(plant._system), case.lost, UNLIMITED)
+        return known[key]
+
+
+def bounds_of(settings: Mapping[str, Any], plants: int) -> Array:
+    common = settings.get("gamma_bound")
+    each = settings.get("gamma_bounds", math.inf if common is None else common)
+    return np.broadcast_to(each, plants)
+
+
+def has_own_floor(case: Scenario) -> bool:
+    """A controller that is free to reroute misses only whole actuators and sensors."""
+    return case.lost is None or bool(case.lost.all(0).any() or case.lost.all(1).any())
 
 
 def floor_without(scaling: Scaling, lost: Array | None, budget: Budget) -> float:

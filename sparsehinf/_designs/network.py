@@ -9,6 +9,7 @@ from sparsehinf._designs.links import Links
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots.subsystems import Layout
 from sparsehinf._problem.labels import as_list
+from sparsehinf._problem.network import node_names
 from sparsehinf._problem.plant import Plant
 
 
@@ -20,6 +21,8 @@ def digraph(plant: Plant, links: Links, sizes: Array, layout: Layout, names: Any
         raise ImportError(
             "graph() needs networkx: pip install networkx. plot_graph() works without it."
         ) from error
+    if names is None and plant.network and tuple(layout.names) == node_names(plant.network.nodes):
+        names = plant.network.nodes  # the user's own nodes, which need not be text
     nodes, count = layout.names if names is None else as_list(names, "names"), len(layout.names)
     usable = {node for node in nodes if isinstance(node, Hashable) and node is not None}
     if not len(nodes) == len(usable) == count:

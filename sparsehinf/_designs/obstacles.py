@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._designs.loops import Loops, floor_without
+from sparsehinf._designs.loops import bounds_of, floor_without, has_own_floor
 from sparsehinf._designs.task import Task
 from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.direct.starts import stabilising_gains
@@ -16,7 +16,7 @@ from sparsehinf._numerics.modes import obstruction, weakest_mode
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._problem.controllers.pid import Pid
 from sparsehinf._problem.labels import abridged
-from sparsehinf._problem.reduction import removing_tolerance, spelt
+from sparsehinf._problem.minimal import removing_tolerance, spelt
 from sparsehinf._problem.scaling import Scaling
 from sparsehinf._problem.scenarios import Scenario, link_name
 
@@ -47,16 +47,15 @@ class Floor(NamedTuple):
 def floors(task: Task, budget: Budget) -> Iterator[tuple[Scenario, float]]:
     """Yield lower bounds in the user's units; out of time, the best proved so far."""
     for scenario in task.scenarios:
-        # A controller that is free to reroute misses only whole actuators and sensors.
         lost = scenario.lost
-        if lost is None or ((lost.all(0).any() or lost.all(1).any()) and budget.seconds_left > 0):
+        if has_own_floor(scenario) and (lost is None or budget.seconds_left > 0):
             yield scenario, floor_without(task.plant_scalings[scenario.position], lost, budget)
 
 
 def highest_floor(task: Task, budget: Budget) -> Floor:
     """Return the lower bound, and raise `InfeasibleError` if a bound on γ is below its own."""
     highest = Floor(-1.0)
-    bounds = Loops(task.plants, task.law(task.asked.structure.K0), task.settings).bounds
+    bounds = bounds_of(task.settings, len(task.plants))
     for scenario, floor in floors(task, budget):
         if (bound := bounds[scenario.position]) < floor:
             raise InfeasibleError(

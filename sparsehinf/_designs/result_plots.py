@@ -85,9 +85,9 @@ class ResultPlots(ABC):
     ) -> control.ControlPlot:
         """Draw an arrow from each subsystem to those whose controls read its measurements.
 
-        By default the subsystems are those of the design's groups, as from `patterns.links`, or
-        of its block-diagonal pattern. Failing that, each control is a subsystem, and a measurement
-        belongs to the control that acts on it soonest and most strongly.
+        By default the subsystems are the nodes of the plant's network, or those of the design's
+        groups, as from `patterns.links`, or of its block-diagonal pattern. Failing that, each
+        control is one, and a measurement belongs to the control that acts on it soonest and most.
 
         Parameters
         ----------

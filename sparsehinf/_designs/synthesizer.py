@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sparsehinf._designs.choice import check_size, chosen_method
 from sparsehinf._designs.evidence import BASELINES
 from sparsehinf._designs.finish import finish, warn_unless_converged
+from sparsehinf._designs.given import initial_gain
 from sparsehinf._designs.guard import guarded
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
@@ -32,11 +33,9 @@ from sparsehinf._errors import InfeasibleError, SynthesisError
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.system import Array, growth_rate
+from sparsehinf._numerics.system import Array
 from sparsehinf._problem import inputs, scenarios
-from sparsehinf._problem.controllers.given import refuse_ill_posed
 from sparsehinf._problem.controllers.kinds import Controller
-from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.controllers.layout import Layout
 from sparsehinf._problem.controllers.ties import Links
 from sparsehinf._problem.plant import Plant
@@ -152,7 +151,7 @@ class Synthesizer(ABC):
         Parameters
         ----------
         method : {"auto", "direct", "ilmi", "classic"} or Method
-            "direct" moves K alone and scales to hundreds of states. "ilmi" solves an SDP a
+            "direct" moves K alone and scales to a thousand states. "ilmi" solves an SDP a
             step, and "classic" is the paper's algorithm as printed. "auto" is the one that
             measures best, which at present is "direct". A `Method` is one of your own.
         solver : str, optional
@@ -201,10 +200,14 @@ class Synthesizer(ABC):
         start = self._initial(task, models.rejected or initial)
         return warn_unless_converged(self._iterate(task, models.options_after(), start), 4)
 
-    def _by_models(self, models: Models, initial: Any) -> Result | None:
-        """Design for the models, and return None unless the plants bear that out."""
+    def _on(self, models: Models) -> Self:
         design = copy.copy(self)
         design.plant, *design._other_plants = models.plants
+        return design
+
+    def _by_models(self, models: Models, initial: Any) -> Result | None:
+        """Design for the models, and return None unless the plants bear that out."""
+        design = self._on(models)
         # A subclass's own choices may depend on its plant.
         hooks = ("goal", "starting_gain", "refinement_bound")
         vars(design).update({name: getattr(self, name) for name in hooks})
@@ -348,34 +351,10 @@ class Synthesizer(ABC):
 
     def _initial(self, task: Task, initial: Any) -> Array | None:
         given = self.starting_gain() if initial is None else initial
-        if given is None:
-            return None
-        law = as_law(given, "initial", self.plant)
-        K, system = task.gain(law), self.plant._system
-        negated = replace(law, K=np.vstack([-law.K[: law.shape[0]], law.K[law.shape[0] :]]))
-        with np.errstate(all="ignore"):
-            refuse_ill_posed(law, system, Delay())
-            loops = np.array([each.close(system, Delay()).A for each in (law, negated)])
-        loops[1] = np.nan_to_num(loops[1])  # which may be ill-posed
-        if not np.isfinite(loops[0]).all():
-            raise ValueError("initial is so large that the closed loop overflows. Scale it down.")
-        if growth_rate(loops[0], system.discrete) >= 0 > growth_rate(loops[1], system.discrete):
-            raise ValueError(
-                "initial does not stabilise the plant, but its negative does. The sign here is "
-                "u = +K y, while control.lqr uses u = -K x, so pass initial=-K."
-            )
-        return K
+        return None if given is None else initial_gain(task, given)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.plant!r}>"
-
-
-def as_law(value: Any, name: str, plant: Plant) -> Law:
-    """Return the controller of a result, a matrix or a python-control system."""
-    if not isinstance(value, Result):
-        return plant._law(value, name)
-    law = plant._law(value.controller(), name)
-    return replace(law, parameters=value.parameters)
 
 
 def _as_limit(max_gain: Any, shape: tuple[int, int]) -> float | Array | None:

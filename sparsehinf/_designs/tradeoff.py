@@ -23,6 +23,7 @@ from sparsehinf._designs.keywords import (
     picked,
     spelt_out,
 )
+from sparsehinf._designs.models import Models
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
@@ -32,7 +33,7 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._designs.workers import in_parallel
-from sparsehinf._errors import SynthesisError, SynthesisWarning
+from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_count, as_number
@@ -91,10 +92,36 @@ def tradeoff(
     options = Options(**picked(keywords, RunKeywords))
     values = None if lams is None else _as_lams(lams)
     count = as_count(points, "points", 1) if values is None else len(values)
-    sweep = _Sweep(design, options, count)
-    result = sweep.run(values)
+    task = design._task()
+    # A method that cannot take this problem should say so before the rough pass.
+    check_size(task, options)
+    chosen_method(task, options, 0.0, False)
+    models = Models(task.plants, design.decay_rate, options)
+    result = _by_models(design, models, count, values) if models else None
+    result = result or _Sweep(design, models.options_after(), count).run(values)
     _warn_of_unfinished(result, count)
     return result
+
+
+def _by_models(
+    design: SparsityPromoting, models: Models, count: int, lams: list[float] | None
+) -> TradeoffResult | None:
+    """Sweep on the models, and return None unless the plants bear out every point."""
+    try:
+        found = _Sweep(design._on(models), models.options_before(count), count).run(lams)
+    except InfeasibleError:  # only the plants themselves can prove that
+        return None
+    points = []
+    try:
+        for point in found:
+            if (confirmed := models.confirmed(point)) is None:
+                return None
+            points.append(confirmed)
+    except KeyboardInterrupt:
+        if not points:
+            raise
+        points[-1] = points[-1]._with(status=Status.INTERRUPTED, message="")
+    return TradeoffResult(found.lams[: len(points)], points)
 
 
 class _Sweep:
@@ -109,9 +136,6 @@ class _Sweep:
         self.searched: set[float] = set()
 
     def run(self, lams: list[float] | None) -> TradeoffResult:
-        # A method that cannot take this problem should say so before the rough pass.
-        check_size(task := self.design._task(), self.options)
-        chosen_method(task, self.options, 0.0, False)
         ending = Status.TIME_LIMIT
         with progress_bar(self.options.progress, "tradeoff", "points", self.count) as self.bar:
             try:
@@ -129,7 +153,7 @@ class _Sweep:
                     raise
                 ending = Status.INTERRUPTED
         for lam in (unfinished := self.results.keys() - self.finished):
-            self.results[lam] = replace(self.results[lam], status=ending, message="")
+            self.results[lam] = self.results[lam]._with(status=ending, message="")
         chosen = lams or (sorted(self.results)[: self.count] if unfinished else self._front())
         return self._points([lam for lam in chosen if lam in self.results])
 
@@ -165,7 +189,7 @@ class _Sweep:
         if searched is None or self.l1[lam].gamma > _AS_GOOD**3 * self.l1[searched].gamma:
             return None
         point = self.results[searched]
-        return replace(point, settings={**point.settings, "lam": lam})
+        return point._with(settings={**point.settings, "lam": lam})
 
     def _refined(self, lam: float) -> Result:
         design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
@@ -188,7 +212,7 @@ class _Sweep:
     def _enter(self, lam: float, result: Result | None) -> Result:
         if result is None:
             raise OutOfTime
-        self.results[lam] = replace(result, plant=self.design.plant)
+        self.results[lam] = result._with(plant=self.design.plant)
         self.bar.set_postfix_str(f"gamma={result.gamma:.6g}, nonzeros={result.nnz}", False)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt

@@ -149,7 +149,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every point to one file, as `Result.save` does for a single result."""
         columns = {"gammas": self.gammas, "nonzeros": self.nnz, "dominated": self.dominated}
-        save(path, [vars(result) for result in self], {"lams": self.lams} | columns)
+        save(path, [result._fields() for result in self], {"lams": self.lams} | columns)
 
     def __len__(self) -> int:
         return len(self.results)
@@ -166,8 +166,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         return f", method {' and '.join(names)}" if names else ""
 
     def _title(self) -> str:
-        plant, floor = self.results[0].plant, self.results[0].lower_bound
-        return f"Trade-off on {plant.name!r}, lower bound {floor:.6g}{self._method_note()}"
+        first = self.results[0]
+        return f"Trade-off on {first.plant.name!r}, {summary.floor(first)}{self._method_note()}"
 
     def _table(self) -> display.Rows:
         columns = {
@@ -186,7 +186,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         gammas, links = self.gammas, self.link_counts
         return (
             f"<TradeoffResult: {counted(len(self), 'point')}, gamma {gammas.min():.6g} to "
-            f"{gammas.max():.6g} (lower bound {self.results[0].lower_bound:.6g}), "
+            f"{gammas.max():.6g} ({summary.floor(self.results[0])}), "
             f"{links.max()} to {links.min()} {self._link_noun}s{self._method_note()}>"
         )
 
@@ -199,5 +199,6 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
 
 def _status(result: Result, dominated: bool) -> str:
-    notes = {"no certificate": result.P is None, "fragile": result.fragile, "dominated": dominated}
+    uncertified = summary.lacks_certificate(result)
+    notes = {"no certificate": uncertified, "fragile": result.fragile, "dominated": dominated}
     return ", ".join([result.status, *(note for note, applies in notes.items() if applies)])

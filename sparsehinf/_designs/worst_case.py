@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsehinf._numerics.norm import peak, response
+from sparsehinf._numerics.resolvent import Resolvent
 from sparsehinf._numerics.system import Array, Loop, growth_rate
 from sparsehinf._problem.frozen import Rebuilt, frozen_copy
 
@@ -73,7 +74,7 @@ def worst_case(loop: Loop, period: float) -> WorstCase:
     direction = _direction(loop, w)
     time = _times(loop, w)
     s = np.exp(1j * w) if loop.discrete else 1j * w
-    state = np.linalg.solve(s * np.eye(len(loop.A)) - loop.A, loop.G @ direction)
+    state = Resolvent(loop.A, loop.G, np.eye(len(loop.A)))(np.array([s]))[0] @ direction
     return WorstCase(
         gamma=gamma,
         frequency=frequency / period,

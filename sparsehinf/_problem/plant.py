@@ -10,13 +10,14 @@ import control
 import numpy as np
 
 from sparsehinf._numerics.system import System
-from sparsehinf._problem import labels, partition, reduction
+from sparsehinf._problem import labels, partition
 from sparsehinf._problem.assembly import assemble
 from sparsehinf._problem.controllers.given import as_law, refuse_ill_posed
 from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.inputs import Timebase, as_number, as_timebase, read_only
 from sparsehinf._problem.labels import Labels
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
+from sparsehinf._problem.minimal import describe, without_hidden_modes
 from sparsehinf._problem.network import Network, as_network
 from sparsehinf._problem.reading.contents import read_contents
 from sparsehinf._problem.reading.plants import plant_arguments
@@ -431,9 +432,9 @@ class Plant:
         Dropped x[0]; states that moved along are now relative.
         ('x[1]',)
         """
-        found = reduction.reduced(self._system, as_number(tol, "tol") * self._period)
+        found = without_hidden_modes(self._system, as_number(tol, "tol") * self._period)
         if verbose:
-            print(reduction.describe(found, self.state_labels, self._period))
+            print(describe(found, self.state_labels, self._period))
         matrices = {letter: getattr(found.system, letter) for letter in ("A", "B", "G", "C", "Cy")}
         states = [self.state_labels[i] for i in found.kept]
         return self._build(self.__getstate__() | matrices | {"states": states})

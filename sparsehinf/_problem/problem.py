@@ -131,6 +131,11 @@ class Problem:
         ]
         return worse[:_A_FEW]
 
+    def worth_keeping(self, K: Array, places: int, budget: Budget) -> list[Case]:
+        """Rank a working set's cases, and leave out the corners below the first few ``places``."""
+        ranked = sorted(self.cases, key=lambda case: -case.weight * case.peak(K, budget).gamma)
+        return [case for rank, case in enumerate(ranked) if rank < places or not case.is_corner]
+
     def unstable(self, K: Array, budget: Budget) -> list[Case]:
         """Return a few cases or corners in which a mode does not decay fast enough."""
         spares = {case: self._spare(case, K) for case in self.distinct(K)}

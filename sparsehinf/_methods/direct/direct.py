@@ -140,10 +140,9 @@ def _widened(
     problem: Problem, state: Progress, descent: Descent, more: list[Case], K: Array, budget: Budget
 ) -> Progress:
     """Go on from K with more cases, and with a gap as wide as the harm that they did."""
-    ranked = state.working.ranked(descent.K, budget)
-    harm = problem.norm(descent.K, budget) / (ranked[0][0] or 1.0) - 1
-    stale = [case for _, case in ranked[_MOST_CORNERS:] if case.is_corner]
-    working = problem.on([case for case in state.working.cases if case not in stale] + more)
+    harm = problem.norm(descent.K, budget) / (state.working.norm(descent.K, budget) or 1.0) - 1
+    kept = state.working.worth_keeping(descent.K, _MOST_CORNERS, budget)
+    working = problem.on([case for case in state.working.cases if case in kept] + more)
     # The search for corners can have missed one at K.
     if (stable := stabilised(working, K, budget)) is None:
         return state._replace(done=True)

@@ -123,8 +123,7 @@ class Sampler:
         working = problem.on([each.case for each in self.cases])
         if not (more := problem.beyond(working, K, self.budget)):
             return False
-        ranked = [case for _, case in working.ranked(K, self.budget)]
-        kept = {*ranked[:_MOST_CORNERS], *(case for case in ranked if not case.is_corner)}
+        kept = working.worth_keeping(K, _MOST_CORNERS, self.budget)
         self.cases = [each for each in self.cases if each.case in kept]
         self.cases += [self._sampler_of(case) for case in more]
         return True

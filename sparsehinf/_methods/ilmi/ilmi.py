@@ -179,11 +179,9 @@ class _State:
         first, working = self.problem.cases[0], self.problem.on(list(anchor.P))
         if not (more := self.problem.beyond(working, K, self._budget)):
             return anchor
-        heights = {case: case.weight * case.peak(K, self._budget).gamma for case in anchor.P}
-        others = sorted(working.cases[1:], key=lambda case: -heights[case])
-        ranked = enumerate([*more, *others])
-        cases = [case for rank, case in ranked if rank < _MOST_CORNERS or not case.is_corner]
-        return anchor.with_cases([first, *cases][:_MOST_CASES], self._budget) or anchor
+        others = self.problem.on(working.cases[1:])
+        kept = others.worth_keeping(K, _MOST_CORNERS - len(more), self._budget)
+        return anchor.with_cases([first, *more, *kept][:_MOST_CASES], self._budget) or anchor
 
     def _solve_around(self, centre: Anchor) -> tuple[Trial | None, Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""

@@ -14,7 +14,7 @@ const write = (svg, x, y, text, anchor = "middle", more = {}) =>
   add(svg, "text", {x, y, "text-anchor": anchor, dy: ".35em", ...more}, text);
 const spelt = v => v && (Math.abs(v) < 1e-3 || Math.abs(v) >= 1e5)
   ? (+v.toPrecision(6)).toExponential() : String(+v.toPrecision(6));
-const short = text => text.length > 8 ? `${text.slice(0, 3)}…${text.slice(-4)}` : text;
+const short = text => text.length > 10 ? `${text.slice(0, 5)}…${text.slice(-4)}` : text;
 const extent = values =>
   values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
 

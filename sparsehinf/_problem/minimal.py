@@ -48,7 +48,7 @@ class _Scaled(NamedTuple):
     rate: float
 
 
-def reduced(system: System, tol: float = 0.0) -> Reduction:
+def without_hidden_modes(system: System, tol: float = 0.0) -> Reduction:
     """Remove what is hidden exactly, and what rounding shows within `tol` of rest."""
     scaled = _scaled(system)
     for threshold in _ROUND_OFF:
@@ -184,7 +184,7 @@ def removing_tolerance(system: System, eigenvalue: complex, period: float) -> fl
     radii = [r for r in (2 * speed, 1e-4 * rate) if 1e-12 * rate < r < 1e-2 * rate and r > speed]
     for tol in (0.0, *(10.0 ** math.ceil(math.log10(radius / period)) for radius in radii)):
         with suppress(ValueError):
-            modes = reduced(system, tol * period).modes
+            modes = without_hidden_modes(system, tol * period).modes
             if (np.abs(modes - eigenvalue) <= 1e-5 * rate).any():
                 return tol
     return None

@@ -13,7 +13,7 @@ from sparsehinf._designs import models
 from sparsehinf._designs.deferred import is_pending
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._methods.direct.newton import Model
-from sparsehinf._numerics import norm, reduction, responses
+from sparsehinf._numerics import corners, norm, reduction, responses
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.resolvent import Resolvent
 from sparsehinf._numerics.system import Loop
@@ -207,3 +207,12 @@ def test_a_long_ring_does_not_defeat_gaussian_elimination():
     for M in (A, A + 1e-30):  # sparse, and dense
         found = Resolvent(M, push, push.T)(s[some, 0])
         np.testing.assert_allclose(found.ravel(), true[some], rtol=1e-10)
+
+
+def test_the_search_for_gain_errors_holds_few_signs_at_once(monkeypatch):
+    plant = sh.examples.mass_spring(4, feedthrough=0)
+    K = -control.lqr(plant.A, plant.B, np.eye(8), np.eye(4))[0]
+    whole = sh.evaluate(plant, K, gain_tolerance=0.1)
+    monkeypatch.setattr(corners, "_SIGNS", 1)
+    in_parts = sh.evaluate(plant, K, gain_tolerance=0.1)
+    assert 1.02 * whole.gamma < in_parts.worst_gamma == pytest.approx(whole.worst_gamma, rel=5e-3)

@@ -91,10 +91,27 @@ def test_an_odd_variable_or_field_does_not_hide_the_plant(write, odd):
         assert (plant.A.tolist(), plant.B.tolist()) == (A, B)
 
 
-@pytest.mark.parametrize("name", ["A", "B", "G", "Cy", "Ts", "Bw", "E", "discrete", "InputDelay"])
-def test_an_unreadable_variable_is_named_if_it_may_be_needed(write, name):
+def pickled(folder, name, **others):
+    np.savez(folder / "p.npz", **LQ | {name: {"dt": 0.1}} | others)
+    return folder / "p.npz"
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["A", "B", "G", "Cy", "Ts", "Bw", "E", "discrete", "InputDelay", "Ts_ctrl", "params", "cfg"],
+)
+def test_an_unreadable_variable_is_named_if_it_may_be_needed(write, tmp_path, name):
     with pytest.raises(ValueError, match=rf"p.mat: {name} .*\n.*{name} \(unreadable"):
         Plant.from_file(write(LQ | {name: BROKEN}))
+    with pytest.raises(ValueError, match=rf"p.npz: {name} .*\n.*{name} \(a pickled"):
+        Plant.from_file(pickled(tmp_path, name))
+
+
+def test_a_pickled_variable_is_skipped_once_it_cannot_matter(tmp_path):
+    assert Plant.from_file(pickled(tmp_path, "labels")).dt == 0
+    for dt in 0, 0.1:
+        assert Plant.from_file(pickled(tmp_path, "params"), dt=dt).dt == dt
+        assert Plant.from_file(pickled(tmp_path, "params", Ts=dt)).dt == dt
 
 
 @pytest.mark.parametrize("mask", [[[1, 0, 1], [0, 1, 1]], [[1, 1]], [[0, 0]]])

@@ -22,13 +22,14 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.labels import abridged
 from sparsehinf._problem.reading import matlab_reader
-from sparsehinf._problem.reading.matlab_reader import quoted
+from sparsehinf._problem.reading.matlab_reader import UNREADABLE, quoted
 
 MAX_BYTES = 500_000_000  # of unpacked matrices in one file
 MAX_TEXT_BYTES = 50_000_000
 MAT_SECONDS = 30.0
 NULL = "null"
 _OBJECT = "an object"
+_PICKLED = "a pickled object, which is never loaded: save a dense array of numbers"
 _NOT_MAT = {
     "in a format of Octave's": rb"[#%] |Octave-",
     "plain HDF5": rb"\x89HDF",
@@ -43,6 +44,11 @@ Variables = dict[str, Array | str]
 def plain_name(name: str) -> str:
     """Return a variable's name without its struct, letter case, spaces and underscores."""
     return name.rpartition(".")[2].strip().replace("_", "").lower()
+
+
+def is_unreadable(value: object) -> bool:
+    """Tell whether a variable may hold anything, for all that could be read of it."""
+    return isinstance(value, str) and value in (UNREADABLE, _PICKLED)
 
 
 @dataclass(frozen=True)
@@ -228,7 +234,7 @@ def _read_array(stream: IO[bytes], bytes_left: int) -> Array | str:
     read_header: Any = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
-        return "a pickled object, which is never loaded: save a dense array of numbers"
+        return _PICKLED
     entries = math.prod(max(length, 1) for length in shape)
     is_short_text = dtype.kind in "US" and entries == 1 and dtype.itemsize <= 4096
     if dtype.kind not in "biufc" and not is_short_text:

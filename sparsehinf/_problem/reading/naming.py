@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
-from sparsehinf._problem.reading.matlab_reader import UNREADABLE
+from sparsehinf._problem.reading.contents import NULL, Contents, is_unreadable, plain_name
 
 Roles = dict[str, str]  # role in the plant -> name of a variable
 
@@ -105,7 +104,7 @@ def state_matrices(contents: Contents) -> list[str]:
     def is_plausible(name: str) -> bool:
         value = contents.variables[name]
         if isinstance(value, str):
-            return value == UNREADABLE or value.endswith("size limit")
+            return is_unreadable(value) or value.endswith("size limit")
         if value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
             return True
         request = Request(contents, struct_of(name), {}, frozenset(), frozenset())
@@ -138,8 +137,8 @@ def _why_no_state_matrix(contents: Contents) -> str:
                 "controls (B2) and the outputs into performance (C1) and measurements (C2), and "
                 "save A, B1, B2, C1, C2, D11, D12, D21, D22 and Ts."
             )
-        if isinstance(value, str) and value == UNREADABLE:
-            return f"no matrix is named A, unless it is in {name}, which is {UNREADABLE}."
+        if is_unreadable(value):
+            return f"no matrix is named A, unless it is in {name}, which is {value}."
     return f"no matrix is named A. The known names are {_KNOWN}. {HOW_TO_NAME}"
 
 

@@ -10,8 +10,7 @@ from sparsehinf._numerics.system import System
 from sparsehinf._problem.inputs import MAX_STATES, as_matrix
 from sparsehinf._problem.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._problem.reading import naming
-from sparsehinf._problem.reading.contents import Contents, plain_name
-from sparsehinf._problem.reading.matlab_reader import UNREADABLE
+from sparsehinf._problem.reading.contents import Contents, is_unreadable, plain_name
 from sparsehinf._problem.reading.naming import HOW_TO_NAME, Request, Roles, is_zero
 from sparsehinf._problem.reading.timebase import timebase
 
@@ -86,7 +85,7 @@ def _unused(request: Request, roles: Roles) -> dict[str, Any]:
         name: value
         for name, value in variables.items()
         if name not in roles.values()
-        and (value == UNREADABLE if isinstance(value, str) else not is_zero(value))
+        and (is_unreadable(value) if isinstance(value, str) else not is_zero(value))
     }
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import Timebase, as_timebase
-from sparsehinf._problem.reading.contents import NULL, Contents, plain_name
-from sparsehinf._problem.reading.matlab_reader import UNREADABLE
+from sparsehinf._problem.reading.contents import NULL, Contents, is_unreadable, plain_name
 from sparsehinf._problem.reading.naming import (
     Request,
     Roles,
@@ -28,6 +27,11 @@ _HINT = (
 _AFFIXED_HINT = r"(.*_)?(dt|ts|fs)(_.*|\d+)?|(?-i:(dt|Ts|Fs)[A-Z].*|.*[a-z](Dt|Ts|Fs))"  # Ts_ctrl
 # These have many other meanings, so they count only if A looks sampled.
 _WEAK_HINT = r"[th]|t[0adepk]|ts[a-z]|delta|step(size)?|period|rate|freq(uency)?|hz|disc|digital"
+# A variable that cannot be read may have a period inside.
+_SETTINGS = (
+    r".*(param|config|setting|option|meta|timing).*"
+    r"|(sim|sys|model|plant)?(p|pars?|prms?|cfg|conf|opts?|info|setup|specs?|args|attrs|time)\d*"
+)
 _SAMPLED_A = r"(.*\.)?(a_?d|phi)|.*(disc|sampled|sys_?d\.).*"
 _SAMPLED_TEXT = r"the text .*(discret|sampled|'z(\^-1)?').*"
 _ASK = (
@@ -87,16 +91,19 @@ def _stated(request: Request, spare: list[str]) -> dict[str, Timebase]:
 
 def _is_hint(request: Request, roles: Roles, name: str, A: Array, is_discrete: bool) -> bool:
     value, plain = request.contents.variables[name], plain_name(name)
-    if isinstance(value, str):
+    if is_unreadable(value):
+        if not is_discrete and re.fullmatch(_SETTINGS, plain):
+            return True
+    elif isinstance(value, str):
         if re.fullmatch(_SAMPLED_TEXT, value, re.IGNORECASE):
             return not is_discrete
-        if not value.startswith(("the text", UNREADABLE)) or "continuous" in value.lower():
+        if not value.startswith("the text") or "continuous" in value.lower():
             return False
     elif is_zero(value) or (value != value.flat[0]).any():  # a period for each input is still one
         return False
     if re.fullmatch(f"{_HINT}|{_DISCRETE}|{_CONTINUOUS}", plain):
         return True
-    if isinstance(value, str) or value.size > 1:
+    if not is_unreadable(value) and (isinstance(value, str) or value.size > 1):
         return False
     if re.fullmatch(_AFFIXED_HINT, name.rpartition(".")[2], re.IGNORECASE):
         return True

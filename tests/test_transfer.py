@@ -1,8 +1,10 @@
+import re
 import warnings
 
 import control
 import numpy as np
 import pytest
+import scipy.signal
 from transfer_cases import (
     converted,
     exact_response,
@@ -67,9 +69,12 @@ def test_a_silent_realisation_has_the_response_of_its_coefficients(order, dt, se
 @pytest.mark.parametrize("seed", range(2))
 def test_doubtful_coefficients_get_a_warning_and_no_further_error(seed):
     transfer = converted(truth := sampled(seed, 4, 0.001))
-    with pytest.warns(UserWarning, match=f"{ROUND_OFF}.*StateSpace") as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         plant = sh.Plant(transfer, ncon=1, nmeas=1)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert re.match(f"{ROUND_OFF}.*StateSpace", str(caught[0].message))
+    unstable = [(abs(np.linalg.eigvals(sys.A)) >= 1).sum() for sys in (plant, truth)]
+    spare = int(unstable[0] > unstable[1])  # such copies get a warning of their own
+    assert [(w.category, w.filename) for w in caught] == [(UserWarning, __file__)] * (1 + spare)
     for point in np.exp(1j * np.geomspace(1e-5, 3, 12)):
         assert np.abs(plant.sys(point) - truth(point)).max() < 0.05 * np.abs(truth(point)).max()
 
@@ -80,9 +85,42 @@ def test_coefficients_that_have_lost_the_poles_are_refused(order, dt, convert):
     transfer, point = convert(truth := sampled(0, order, dt)), np.exp(0.03j * dt)
     error = exact_response(transfer, point) - truth(point)
     assert np.abs(error).max() > 0.1 * np.abs(truth(point)).max()
-    for use in sh.hinf_norm, lambda sys: sh.Plant(sys, ncon=1, nmeas=1):
-        with pytest.raises(ValueError, match=r"do not fix its poles.*StateSpace"):
-            use(transfer)
+    with pytest.raises(ValueError, match=r"do not fix its poles.*StateSpace"):
+        sh.Plant(transfer, ncon=1, nmeas=1)
+    with pytest.warns(UserWarning, match=f"{ROUND_OFF}.*entirely.*StateSpace"):
+        sh.hinf_norm(transfer)
+
+
+@pytest.mark.parametrize(
+    ("design", "arguments"),
+    [
+        (scipy.signal.butter, (6, 0.002, "high")),
+        (scipy.signal.butter, (5, 0.001, "high")),
+        (scipy.signal.ellip, (3, 1, 40, [0.002, 0.004], "bandpass")),
+        (scipy.signal.cheby1, (4, 1, 0.001, "low")),
+    ],
+)
+@may_warn
+def test_a_narrow_filter_has_the_norm_of_its_coefficients(design, arguments):
+    transfer = control.tf(*design(*arguments), True)
+    points = np.exp(1j * np.r_[np.geomspace(1e-3, 0.03, 300), 0.1, np.pi])
+    truth = max(abs(exact_response(transfer, point).item()) for point in points)
+    assert sh.hinf_norm(transfer) == pytest.approx(truth, rel=2e-3)
+    b, a = transfer.num[0][0], transfer.den[0][0]
+    weighted = control.tf([[b, [1]], [[1], [0]]], [[a, [1]], [[1], [1]]], True)
+    plant = sh.Plant(weighted, ncon=1, nmeas=1)
+    assert sh.evaluate(plant, 0).gamma == pytest.approx(truth, rel=2e-3)
+
+
+@pytest.mark.parametrize(("seed", "removed"), [(6, True), (14, False)])
+def test_spare_integrators_are_removed_or_reported(seed, removed):
+    truth = random_problem(seed, 2, 0)[1]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        plant = sh.Plant(control.tf(truth), ncon=2, nmeas=2)
+    advice = [w.filename for w in caught if "control.StateSpace" in str(w.message)]
+    lasting = [(np.linalg.eigvals(sys.A).real > -1e-7).sum() for sys in (plant, truth)]
+    assert advice == [__file__] * bool(lasting[0] > lasting[1])
+    assert lasting[0] == lasting[1] or not removed
 
 
 @pytest.mark.parametrize(
@@ -131,6 +169,14 @@ def test_cancelling_factors_are_not_modes(poles, dt):
         truth = sh.hinf_norm(control.feedback(control.ss(L)))
         assert truth < np.inf
         assert sh.hinf_norm(L / (1 + L)) == pytest.approx(truth, rel=1e-5)
+
+
+@may_warn
+def test_factors_cancel_at_fast_sampling():
+    L = (11.2 * (s + 1) / (s * (s + 0.12) * (0.1 * s + 1))).sample(0.01)
+    gains = [L(point) for point in np.exp(1j * np.geomspace(0.01, 0.3, 500))]
+    truth = max(abs(gain / (1 + gain)) for gain in gains)
+    assert sh.hinf_norm(L / (1 + L)) == pytest.approx(truth, rel=1e-4)
 
 
 def test_true_unstable_modes_still_count():

@@ -53,24 +53,33 @@ class Response:
 
     def admits(self, loop: Loop) -> bool:
         """Tell whether a realisation agrees, except by as much as `check` warns of."""
+        allowed = _NOTICEABLE + 10 * self.doubts * bool(self._reach(_NOTICEABLE))
+        return not (self._errors(loop) > allowed)[self.doubts < _RUINOUS].any()
+
+    def confirms(self, loop: Loop) -> bool:
+        """Tell whether it is admitted, and agrees without any allowance from its fastest pole up.
+
+        Among poles that round-off has blurred, factors seem to cancel which do not.
+        """
+        poles = np.linalg.eigvals(loop.A) - self.discrete
+        band = self.omega >= np.abs(poles).max(initial=0) / 3
+        return self.admits(loop) and bool((self._errors(loop)[band] <= _NOTICEABLE).all())
+
+    def _errors(self, loop: Loop) -> Array:
         shifted = self.points[:, None, None] * np.eye(len(loop.A)) - loop.A
         values = loop.C @ np.linalg.solve(shifted, loop.G[None]) + loop.H
-        allowed = _NOTICEABLE + 10 * self.doubts * bool(self._reach(_NOTICEABLE))
-        wrong = np.abs(values - self.values) > allowed * self.sizes
-        return not wrong[self.doubts < _RUINOUS].any()
+        return np.asarray(np.abs(values - self.values) / self.sizes)
 
-    def check(self) -> None:
-        """Refuse coefficients that have lost the main dynamics, and warn of a lesser loss."""
-        self.refuse_if_lost(above=20 * self.omega[0])
+    def check(self, strict: bool) -> None:
+        """Warn of lost digits. If ``strict``, refuse when the main dynamics have gone with them."""
+        if strict:
+            self.refuse_if_lost(above=20 * self.omega[0])
         if reach := self._reach(_RUINOUS) or self._reach(_NOTICEABLE):
-            frames = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
-            inside = (name.partition(".")[0] == "sparsehinf" for name in frames)
             worst = np.nanmax(self.doubts)
             how = f"by about {100 * worst:.2g}%" if worst < _RUINOUS else "entirely"
-            warnings.warn(
+            warn(
                 "Round-off in the coefficients of this transfer function may change its response "
-                f"{how} {self._up_to(reach)}, and its realisation can be as far off. {_REMEDY}",
-                stacklevel=[*inside, False].index(False) + 1,
+                f"{how} {self._up_to(reach)}, and its realisation can be as far off."
             )
 
     def refuse_if_lost(self, above: float = 0.0) -> None:
@@ -86,6 +95,13 @@ class Response:
 
     def _up_to(self, omega: float) -> str:
         return f"at frequencies up to {omega:.2g} rad/{'sample' if self.discrete else 's'}"
+
+
+def warn(problem: str) -> None:
+    """Warn at the user's own call, and advise state space."""
+    frames = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
+    inside = (name.partition(".")[0] == "sparsehinf" for name in frames)
+    warnings.warn(f"{problem} {_REMEDY}", stacklevel=[*inside, False].index(False) + 1)
 
 
 def sizes_nearby(values: Array, omega: Array) -> tuple[Array, Array]:

@@ -18,19 +18,20 @@ _TOLERANCES = (4e-15, 1e-13, 1e-11, 1e-9, 1e-7)
 _RESPONSE_TOLERANCE = 1e-6
 # Of the forms whose error is below this share of the tolerance, the first is as good as any.
 _EXACT = 1e-3
-# Where the plant would be refused, a second attempt takes this share of a polynomial's largest
-# term for the noise of a conversion, and allows this multiple of the tolerance.
-_NOISE, _SLACK = 1e-15, 100
+# Further attempts take these shares of a polynomial's largest term for the noise of a conversion,
+# and allow this multiple of the tolerance.
+_NOISES, _SLACK = (1e-15, 1e-17, 1e-19), 100
 
 
-def realize(fractions: Fractions, discrete: bool) -> Loop:
+def realize(fractions: Fractions, discrete: bool, strict: bool) -> Loop:
     """Realise a matrix of proper (numerator, denominator) pairs. The result need not be minimal.
 
-    It has no unstable mode that a numerator cancels. Badly conditioned coefficients get a warning
-    or a ValueError.
+    It has no unstable mode that a numerator cancels. Badly conditioned coefficients get a
+    warning, or a ValueError if ``strict`` is set and they give poles that are lost and unstable.
     """
     with np.errstate(all="ignore"):
-        Response(fractions, discrete).check()
+        strict = strict and _lasting(_companions(fractions, discrete)) > 0
+        Response(fractions, discrete).check(strict)
     reduced = [[_without_false_modes(*pair, discrete) for pair in row] for row in fractions]
     return _companions(reduced, discrete)
 
@@ -82,7 +83,7 @@ def _without_false_modes(
             given = Response([[(top, bottom)]], discrete)
             for tol in _TOLERANCES[:3]:
                 reduced = cancelled(top, bottom, float(discrete), tol)
-                if is_stable(reduced[1]) and given.admits(_companions([[reduced]], discrete)):
+                if is_stable(reduced[1]) and given.confirms(_companions([[reduced]], discrete)):
                     return reduced
     return numerator, denominator
 
@@ -119,25 +120,46 @@ def minimal(fractions: Fractions, discrete: bool) -> Loop | None:
     with np.errstate(all="ignore"):
         given = Response(tidy := tidied(0), discrete)
         best = _smallest(tidy, given, 1)
-        if best is None or has_spare_unstable_mode(best):
-            best = _smallest(tidied(_NOISE), given, _SLACK) or best
-        elif _lasting(best) and _count_terms(quiet := tidied(_NOISE)) < _count_terms(tidy):
-            # Noise also splits the copies of an integrator, which then pass for distinct poles.
-            other = _smallest(quiet, given, _SLACK) or best
-            best = other if _lasting(other) < _lasting(best) else best
+        attempts = {_count_terms(quiet): quiet for quiet in map(tidied, _NOISES)}
+        for (terms, _), quiet in attempts.items():
+            if best is None or has_spare_unstable_mode(best):
+                best = _smallest(quiet, given, _SLACK) or best
+            elif _lasting(best) and terms < _count_terms(tidy)[0]:
+                # Noise also splits the copies of an integrator, which then pass for distinct poles.
+                other = _smallest(quiet, given, _SLACK) or best
+                best = other if _lasting(other) < _lasting(best) else best
+        plain = _companions(fractions, discrete)
+        if not _lasting(plain) and not (best and given.confirms(best)):
+            return None  # spare stable states do less harm than a changed response
     if best is None:  # only repeated and common factors could have made up for lost digits
         given.refuse_if_lost()
     return best
 
 
-def _count_terms(fractions: Fractions) -> int:
-    return sum(int(np.count_nonzero(d)) for row in fractions for _, d in row)
+def _count_terms(fractions: Fractions) -> tuple[int, ...]:
+    """Count the terms of the denominators, and of the numerators."""
+    return tuple(
+        sum(int(np.count_nonzero(pair[k])) for row in fractions for pair in row) for k in (1, 0)
+    )
 
 
 def _lasting(loop: Loop) -> int:
     """Count the modes that do not decay by more than round-off."""
     poles = np.linalg.eigvals(loop.A)
     return int((growth_rates(poles, loop.discrete) >= -1e-10 * np.abs(poles).max(initial=0)).sum())
+
+
+def hides_lasting_mode(loop: Loop) -> bool:
+    """Tell whether the inputs or the outputs miss a mode that does not decay (the Hautus test)."""
+    poles = np.linalg.eigvals(loop.A)
+    rate = min(np.abs(poles).max(), 1e3)  # beside very fast poles, ordinary ones still decay
+    for pole in poles[growth_rates(poles, loop.discrete) >= -1e-10 * rate]:
+        for A, G in (loop.A, loop.G), (loop.A.T, loop.C.T):
+            unitless = G / np.maximum(np.linalg.norm(G, axis=0), 1e-300) * (np.abs(A).max() or 1)
+            strengths = scipy.linalg.svdvals(np.hstack([A - pole * np.eye(len(A)), unitless]))
+            if strengths[-1] <= 1e-13 * strengths[0]:
+                return True
+    return False
 
 
 def _smallest(fractions: Fractions, given: Response, slack: float) -> Loop | None:

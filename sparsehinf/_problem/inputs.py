@@ -240,11 +240,11 @@ def as_timebase(dt: Any) -> Timebase:
         ) from None
 
 
-def as_loop(sys: Any) -> Loop:
+def as_loop(sys: Any, strict: bool = False) -> Loop:
     """Return the matrices of a state-space system, or a realisation of a transfer function."""
     if isinstance(sys, control.TransferFunction):
         rows = [[_fraction(sys, i, j) for j in range(sys.ninputs)] for i in range(sys.noutputs)]
-        return realize(rows, discrete=bool(sys.dt))
+        return realize(rows, discrete=bool(sys.dt), strict=strict)
     if not isinstance(sys, control.StateSpace):
         raise TypeError(
             f"sys must be a control.StateSpace or control.TransferFunction, not "

@@ -7,7 +7,8 @@ from typing import Any
 import control
 import numpy as np
 
-from sparsehinf._numerics.realization import has_spare_unstable_mode, minimal
+from sparsehinf._numerics.fidelity import warn
+from sparsehinf._numerics.realization import has_spare_unstable_mode, hides_lasting_mode, minimal
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._problem.inputs import as_array, as_count, as_loop
 from sparsehinf._problem.labels import check_distinct, find, numbered
@@ -74,6 +75,8 @@ def by_label(
     n, m = loop.G.shape
     C = np.vstack([loop.C, np.eye(len(states), n), np.zeros((m, n))])
     D = np.vstack([loop.H, np.zeros((len(states), m)), np.eye(m)])
+    if isinstance(sys, control.TransferFunction):
+        _warn_of_copies(sys, loop._replace(G=loop.G[:, u], C=C[y], H=D[np.ix_(y, u)]))
     return {
         "A": loop.A,
         "B": loop.G[:, u],
@@ -106,8 +109,19 @@ def realized(sys: control.StateSpace | control.TransferFunction) -> tuple[Loop, 
     return loop, states
 
 
+def _warn_of_copies(sys: control.TransferFunction, controlled: Loop) -> None:
+    """Warn if a mode that rules out every design may be a copy that the realisation added."""
+    degree = max(len(d) - 1 for row in sys.den for d in row)
+    if len(controlled.A) > degree and hides_lasting_mode(controlled):
+        warn(
+            "The realisation of this transfer matrix has a mode that does not decay and that no "
+            "gain moves, so a design will seem infeasible. Unless the model has such a mode, it "
+            "is a spare copy of a pole that round-off in the coefficients has blurred."
+        )
+
+
 def realization(sys: control.TransferFunction) -> Loop:
-    plain = as_loop(sys)
+    plain = as_loop(sys, strict=True)
     fractions = [
         [(np.trim_zeros(n, "f"), np.trim_zeros(d, "f")) for n, d in zip(*row, strict=True)]
         for row in zip(sys.num, sys.den, strict=True)

@@ -32,7 +32,8 @@ _SINGLE_PRECISION, _ACCURATE = 40, 1e-3
 class Batch(NamedTuple):
     """The loop closed at a few frequencies. T: d→z and U: u→z are its responses, and ``TT`` = T*T.
 
-    With an input w added, u = ``X`` d + ``M`` w, and U*T is ``M``* ``E``.
+    Its eigenvalues are ``squares``. With an input w added, u = ``X`` d + ``M`` w, and U*T is
+    ``M``* ``E``.
     """
 
     points: Array
@@ -40,6 +41,7 @@ class Batch(NamedTuple):
     X: Array
     E: Array
     TT: Array
+    squares: Array
 
 
 @dataclass(eq=False)
@@ -92,12 +94,12 @@ class Responses:
         if not self._is_sparse and is_sparse(K) and is_sparse(self._system.close(K).A):
             self._base_on(K, self._kind)
         closure = Closure(K, grid, grid, [])
-        squares = self.each(lambda batch: np.linalg.eigvalsh(batch.TT), self.batches(closure))
+        squares = [batch.squares for batch in self.batches(closure)]
         closure.squares, self._count = np.concatenate(squares, dtype=float), self._count + 1
         if self._kind is np.complex64 and self._count.bit_count() == 1:
             top = closure.squares[:, -1].argmax()
             P = self._respond(grid[[top]], np.complex128)
-            true = np.linalg.eigvalsh(self._closed(K - self._K0, grid[[top]], P).TT).max()
+            true = self._closed(K - self._K0, grid[[top]], P).squares.max()
             if not math.isclose(true, closure.squares[top, -1], rel_tol=_ACCURATE):
                 self._base_on(self._K0, np.complex128)
                 return self.close(K, grid)
@@ -177,7 +179,8 @@ class Responses:
         X = M @ u[..., m:]
         both = gram[..., :m] @ X + gram[..., m:]
         E = both[:, :m].copy()
-        return Batch(points, M, X, E, both[:, m:] + adjoint(X) @ E)
+        TT = both[:, m:] + adjoint(X) @ E
+        return Batch(points, M, X, E, TT, np.linalg.eigvalsh(TT))
 
 
 def adjoint(M: Array) -> Array:

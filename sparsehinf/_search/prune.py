@@ -15,8 +15,8 @@ _GAP = 0.02
 _FIRST_SLACK = 0.1
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.06, 1.25
-# The share of the links that must have gone since the last exact norm.
-_WORTH_A_CHECK = 0.2
+# The share of the links that must have gone since the last exact norm, on a small or a large plant.
+_WORTH_A_CHECK, _WORTH_A_DEAR_CHECK = 0.2, 0.45
 
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
@@ -96,7 +96,8 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Sample:
     """An exact norm can be dear, but a run that is cut short should have something to show."""
-    if incumbent.saving(x) > (0 if moves.sampler.has_reserve else _WORTH_A_CHECK):
+    share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_DEAR_CHECK
+    if incumbent.saving(x) > (0 if moves.sampler.has_reserve else share):
         if incumbent.challenge(x, moves.merit, "prune"):
             return incumbent.best
         if moves.sampler.is_cheap:

@@ -59,7 +59,9 @@ def search_links(
                 try:
                     x, ran_out = prune(moves, incumbent, origin, a_halving)
                     # Beyond the work of pruning, another round is more likely to pay.
-                    in_vain = int(effort) * min(patience, max(sampler.count - began, 85))
+                    # On a large plant, an exchange seldom pays unless the first does.
+                    in_vain = min(patience, max(sampler.count - began, 85), 400 / expense)
+                    in_vain *= int(effort)
                     cut_short = ran_out or exchange(moves, incumbent, x, in_vain, all_exchanges)
                     break
                 except MoreCases:

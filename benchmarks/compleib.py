@@ -30,6 +30,7 @@ from common import (
     rescaled,
     settled_norm,
 )
+from matplotlib.figure import Figure
 
 import sparsehinf as sh
 
@@ -76,7 +77,22 @@ def share_row(case: str, passed: dict[str, bool], share: float | None = 1) -> Ro
     return Row(case, found, "all" if share == 1 else f"≥ {share:.0%}", count >= share * total)
 
 
-def against_hifoo(library: Library) -> list[Row]:
+def plot(ratios: dict[str, float], path: Path) -> None:
+    """Draw a bar for each plant, from HIFOO's γ down to ours."""
+    names = sorted(ratios, key=ratios.__getitem__)
+    percent = np.minimum([100 * ratios[name] for name in names], 200)  # no result counts as 200
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(100, color="0.5", linewidth=0.8)
+    axes.vlines(names, 100, percent, linewidth=1)
+    axes.plot(names, percent, "o", markersize=4)
+    axes.set(ylabel="γ, in % of HIFOO's", xlim=(-1, len(names)), ylim=(0, 1.1 * max(100, *percent)))
+    axes.tick_params("x", labelrotation=90, labelsize=7)
+    axes.grid(axis="y", alpha=0.3)
+    figure.savefig(path, dpi=100)
+
+
+def against_hifoo(library: Library, picture: Path) -> list[Row]:
     with open(library.folder / "hifoo.csv", newline="", encoding="utf-8") as file:
         table = {row["name"]: row for row in csv.DictReader(file)}
     columns = ["γ", "HIFOO's γ", "verdict", "seconds", "HIFOO's", "largest gain", "HIFOO's"]
@@ -100,6 +116,8 @@ def against_hifoo(library: Library) -> list[Row]:
         )
     if not seconds:
         return []
+    if ratios:
+        plot(ratios, picture)
     ours, hifoo = map(statistics.median, zip(*seconds, strict=True))
     return [
         share_row("stabilised where HIFOO does", {n: r < np.inf for n, r in ratios.items()}),
@@ -207,12 +225,13 @@ def main() -> int:
     parser.add_argument("--plants", nargs="+", help=f"such as AC1, or {', '.join(EXAMPLES)}")
     parser.add_argument("--time-limit", type=float, default=15, help="seconds for each design")
     parser.add_argument("--sdp-seconds", type=float, default=120, help="seconds for each SDP")
+    parser.add_argument("--out", type=Path, default=Path("compleib.png"))
     arguments = parser.parse_args()
     prepare()
     folder = data_folder(arguments.folder, "compleib")
     library = Library(folder, arguments.plants, arguments.time_limit, gain_tolerance=0)
     sections = {
-        "hifoo": against_hifoo,
+        "hifoo": functools.partial(against_hifoo, picture=arguments.out),
         "hinfstruct": against_hinfstruct,
         "centralized": functools.partial(against_sdp, sdp_seconds=arguments.sdp_seconds),
         "rescaled": against_rescaled,

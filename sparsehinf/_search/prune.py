@@ -14,7 +14,7 @@ _GAP = 0.02
 # How far above the bound the first batch may take the peak, before the other gains make up for it.
 _FIRST_SLACK = 0.1
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
-_NEAR_MISS, _NEAR_MISS_OF_ONE = 1.06, 1.25
+_NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 # The share of the links that must have gone since the last exact norm, on a small or a large plant.
 _WORTH_A_CHECK, _WORTH_A_DEAR_CHECK = 0.2, 0.45
 

@@ -63,7 +63,7 @@ def cost_rows() -> Iterator[Row]:
         chains | {name: instance(name, 18, 11) for name in FAMILIES}
     ).items():
         runs = {None: [], 0: []}
-        for tolerance in [None, 0] * (1 if plant.nstates > 100 else 3):
+        for tolerance in [None, 0] * (3 if plant.nstates > 100 else 9):
             runs[tolerance].append(
                 attempt(sh.BoundedGamma(plant, bound, gain_tolerance=tolerance).solve)
             )

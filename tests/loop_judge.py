@@ -36,10 +36,14 @@ def swept(plant, controller, factors=1.0, delay=0.0, frequencies=None):
     if frequencies is None:
         frequencies = np.geomspace(1e-5, np.pi / dt if dt else 1e3, 3001)
     s = np.exp(1j * frequencies * dt) if dt else 1j * frequencies
-    P, K = (_response(system, s) for system in (plant.sys, controller))
-    K = K * factors * np.exp(-1j * frequencies[:, None, None] * delay)
-    u = np.linalg.solve(np.eye(plant.ncon) - K @ P[:, nz:, nd:], K @ P[:, nz:, :nd])
-    return np.linalg.svd(P[:, :nz, :nd] + P[:, :nz, nd:] @ u, compute_uv=False).max()
+    K = _response(controller, s) * factors * np.exp(-1j * frequencies[:, None, None] * delay)
+    # Solving for x and u together avoids the plant's own response, which integrators blow up.
+    P, n = plant.sys, plant.nstates
+    z, y = np.split(np.hstack([P.C, P.D[:, nd:], P.D[:, :nd]]), [nz])
+    dx = np.hstack([P.A, P.B[:, nd:], P.B[:, :nd]]) - s[:, None, None] * np.eye(n, y.shape[1])
+    rows = np.concatenate([dx, K @ y - np.eye(plant.ncon, y.shape[1], n)], axis=1)
+    x_and_u = np.linalg.solve(rows[..., :-nd], -rows[..., -nd:])
+    return np.linalg.svd(z[:, :-nd] @ x_and_u + z[:, -nd:], compute_uv=False).max()
 
 
 def _response(system, s):

@@ -112,7 +112,6 @@ def wide_faults(case, result):
                 yield f"a case has gamma = {gamma:.9g}, above its bound {bound:.9g}"
             if "delay" not in request:
                 continue
-            # Far below the loop's poles, an open loop of integrators cancels to nothing but noise.
             top = np.pi / plant.dt if plant.dt else 1e3 * abs(left.closed_loop().poles()).max()
             frequencies = np.geomspace(min(0.1 * rate, top / 10), 0.999 * top, 3001)
             true = swept(plant, controller, mask, request["delay"], frequencies)

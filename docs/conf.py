@@ -36,6 +36,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # or parameters that share a description each repeat it
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 

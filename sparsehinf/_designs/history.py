@@ -47,8 +47,10 @@ class Record(Rebuilt):
         The number of links, which for a static gain are the nonzeros of `K`.
     objective : float
         The value that the run minimises.
-    step_K, step_P : float
-        The sizes of the changes in K and in P that led here; nan where there is none.
+    step_K : float
+        The size of the change in K that led here; nan where there is none.
+    step_P : float
+        The same for P.
     time : float
         Seconds since the run began.
     K : ndarray

@@ -86,8 +86,10 @@ class Result(Rebuilt, ResultPlots):
         Seconds that the run took.
     settings : mapping
         What was asked for, such as "gamma_bound", "lam", "pattern" and "method".
-    level, alpha : float or None
-        The level and the α of the LMI, from `convex_structured` only.
+    level : float or None
+        The level of the LMI, from `convex_structured` only.
+    alpha : float or None
+        The α of that LMI.
 
     Examples
     --------

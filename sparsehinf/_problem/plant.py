@@ -61,8 +61,11 @@ class Plant:
         0 for continuous time, the sampling period, or True for discrete time with no stated
         period. None (unspecified) is continuous time, and gives systems with ``dt=0``.
     name : str
-    state_labels, control_labels, measurement_labels : tuple of str
-    disturbance_labels, performance_labels : tuple of str
+    state_labels : tuple of str
+    control_labels : tuple of str
+    measurement_labels : tuple of str
+    disturbance_labels : tuple of str
+    performance_labels : tuple of str
     network : named tuple or None
         From `from_graph`: the ``nodes``, their ``adjacency``, and the ``control_owners`` and
         ``measurement_owners``, which are positions in ``nodes``.

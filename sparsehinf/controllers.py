@@ -40,9 +40,9 @@ def gain(
     >>> import sparsehinf as sh
     >>> same = sh.controllers.gain(tied=[[1, 0, 2, 0], [0, 1, 0, 2]], lower=-1)
     >>> plant, local = sh.examples.mass_spring(2), sh.examples.mass_spring_pattern(2)
-    >>> K = sh.Structured(plant, local, controller=same).solve().K
-    >>> print(K[0, 2] == K[1, 3], K.min() >= -1)
-    True True
+    >>> print(sh.Structured(plant, local, controller=same).solve().K.round(1))
+    [[-0.4  0.  -1.   0. ]
+     [ 0.  -0.4  0.  -1. ]]
     """
     values = None if fixed is None else _fixed(fixed)
     return Controller("gain", _ties(tied), values, _limits(lower, "lower"), _limits(upper, "upper"))

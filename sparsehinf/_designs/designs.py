@@ -30,9 +30,11 @@ class BoundedGamma(Synthesizer):
     Examples
     --------
     >>> import sparsehinf as sh
-    >>> result = sh.BoundedGamma(sh.examples.mass_spring(3), gamma=5).solve()
-    >>> result.gamma <= 5, result.nnz <= 3
-    (True, True)
+    >>> sh.BoundedGamma(sh.examples.mass_spring(3), gamma=3).solve().links()
+    control  measurement  gain
+    u[0]     v[0]         -0.5...
+    u[1]     v[1]         -0.6...
+    u[2]     v[2]         -0.5...
     """
 
     @spelt_out(Synthesizer)
@@ -88,9 +90,11 @@ class SparsityPromoting(Synthesizer):
     --------
     >>> import sparsehinf as sh
     >>> plant = sh.examples.mass_spring(3)
-    >>> cheap, dear = (sh.SparsityPromoting(plant, lam).solve() for lam in (0.01, 10))
-    >>> cheap.gamma < dear.gamma, cheap.nnz > dear.nnz
-    (True, True)
+    >>> for lam in (0.01, 10):
+    ...     result = sh.SparsityPromoting(plant, lam).solve()
+    ...     print(f"{result.nnz} links, gamma {result.gamma:.1f}")
+    6 links, gamma 2.0
+    2 links, gamma 4.9
     """
 
     @spelt_out(Synthesizer)
@@ -123,8 +127,8 @@ class Structured(Synthesizer):
     --------
     >>> import sparsehinf as sh
     >>> plant, pattern = sh.examples.overlapping(), sh.examples.overlapping_pattern()
-    >>> sh.Structured(plant, pattern, max_gain=300).solve().gamma < 0.06
-    True
+    >>> round(sh.Structured(plant, pattern, max_gain=300).solve().gamma, 3)
+    0.051
     """
 
     @spelt_out(Synthesizer)

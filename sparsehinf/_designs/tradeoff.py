@@ -85,8 +85,8 @@ def tradeoff(
     --------
     >>> import sparsehinf as sh
     >>> sweep = sh.tradeoff(sh.examples.mass_spring(3), points=4)
-    >>> bool(sweep.gammas[0] < 2.01 and sweep.nnz[-1] <= 3)
-    True
+    >>> print(sweep.nnz, sweep.gammas.round(1))
+    [6 4 3 2] [2.  2.3 2.6 4.9]
     """
     design = SparsityPromoting(plant, 0, **picked(keywords, DesignKeywords))
     options = Options(**picked(keywords, RunKeywords))

@@ -62,7 +62,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
     @property
     def link_counts(self) -> Array:
-        """The number of links of each point: nonzeros or groups kept, if they have a weight."""
+        """The number of links of each point, which are its nonzeros or groups with a weight."""
         return frozen_copy([result._link_count for result in self], int)
 
     @property

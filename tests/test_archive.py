@@ -6,7 +6,6 @@ import math
 import os
 import pickle
 import zipfile
-from pathlib import Path
 
 import control
 import numpy as np
@@ -21,7 +20,6 @@ from sparsehinf._files import archive
 from sparsehinf._files.archive import MANIFEST
 from sparsehinf._problem.plant import Plant
 
-FIXTURES = Path(__file__).with_name("fixtures")
 SETTINGS = {
     "design": "BoundedGamma",
     "gamma_bound": 9.0,
@@ -107,55 +105,6 @@ def test_copies_of_a_plant_are_stored_once(tmp_path):
     TradeoffResult([1, 2], [chain(), copy.deepcopy(chain())]).save(tmp_path / "sweep")
     first, second = load(tmp_path / "sweep")
     assert first.plant is second.plant
-
-
-def assert_holds(entries, get, members):
-    """Compare with the file as NumPy and JSON read it, without the package's own decoder."""
-    for name, stored in entries.items():
-        if isinstance(stored, dict):
-            stored = members[stored["array"]] if "array" in stored else float(stored["float"])
-        np.testing.assert_array_equal(get(name), stored, err_msg=name)
-
-
-@pytest.mark.parametrize("name", ["result-v1.shinf", "tradeoff-v1.shinf"])
-def test_version_1_files_open_whole(name):
-    loaded = load(FIXTURES / name)
-    with np.load(FIXTURES / name) as members:
-        manifest = json.loads(members[MANIFEST])
-        assert manifest["version"] == 1
-        if is_sweep := name.startswith("tradeoff"):
-            assert loaded.lams.tolist() == manifest["lams"]
-        results = loaded if is_sweep else [loaded]
-        for result, entry in zip(results, manifest["results"], strict=True):
-            assert math.isnan(result.worst_gamma) and not result.plant.Dyu.any()
-            assert result.verify() and result.P is not None and len(result.history) > 1
-            columns = {n: [getattr(r, n) for r in result.history] for n in entry["history"]}
-            assert_holds(entry["history"], columns.__getitem__, members)
-            assert_holds(entry["values"], result.__getattribute__, members)
-            assert_holds(entry["settings"], result.settings.__getitem__, members)
-            plant = result.plant.__getstate__()
-            assert_holds(manifest["plants"][entry["plant"]], plant.__getitem__, members)
-
-
-@pytest.mark.parametrize("name", ["result-v2.shinf", "tradeoff-v2.mat"])
-def test_version_2_files_open_whole(name):
-    loaded, source = load(FIXTURES / name), FIXTURES / name
-    if name.endswith(".mat"):
-        source = io.BytesIO(scipy.io.loadmat(source)["sparsehinf_archive"].tobytes())
-    with np.load(source) as members:
-        manifest = json.loads(members[MANIFEST])
-        results = loaded if manifest["lams"] else [loaded]
-        for result, entry in zip(results, manifest["results"], strict=True):
-            assert manifest["version"] == 2 and result.verify() and len(result.cases) > 1
-            assert_holds(entry["values"], result.__getattribute__, members)
-            assert_holds(entry["settings"], result.settings.__getitem__, members)
-            assert_holds(entry["parameters"], result.parameters.__getitem__, members)
-            plants = result.plant, *result.other_plants
-            for plant, index in zip(plants, [entry["plant"], *entry["other_plants"]], strict=True):
-                assert_holds(manifest["plants"][index], plant.__getstate__().__getitem__, members)
-            gains = members[entry["history"]["K"]["array"]]
-            for record, K in zip(result.history, gains, strict=True):
-                np.testing.assert_array_equal(np.pad(record.K, (0, len(K) - len(record.K))), K)
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -1,19 +1,20 @@
-"""A program written for release 0.1.0 keeps working. Later releases may only add to this."""
+"""A program written for any release keeps working. Later releases may only add to this."""
 
 import dataclasses
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import control
 import numpy as np
 import pytest
-from release_api import owners, released
+from release_api import RELEASES, Idle, owners, released
 
 import sparsehinf as sh
 
-RELEASED = released()
 PLANT = sh.examples.mass_spring(1)
 LIMITS = {"pattern": [[False, True]], "max_gain": 20.0, "decay_rate": 0.01}
+CASES = {"gain_tolerance": 0.0, "delay": 0.01}
+FORM = {"controller": sh.controllers.gain(lower=-10), "failures": None}
 SPARSITY = {"weights": [[1.0, 2.0]], "groups": [[0, 1]], "refine": False}
 OPTIONS = {
     "method": "ilmi",
@@ -34,9 +35,14 @@ def positional(signature):
     return [p.name for p in signature.parameters.values() if p.kind in kinds]
 
 
-def call_with_every_keyword(owner, name, function, **keywords):
-    assert keywords.keys() == RELEASED[owner, name].parameters.keys()
-    return function(**keywords)
+def call_with_every_keyword(release, owner, name, function, **keywords):
+    """Return what the call gives, and those of the keywords that this release knows."""
+    known = {key: keywords[key] for key in released(release)[owner, name].parameters}
+    return function(**known), known
+
+
+def only(known, keywords):
+    return {name: value for name, value in keywords.items() if name in known}
 
 
 def assert_holds(found, expected):
@@ -48,18 +54,23 @@ def assert_attributes(design, expected):
     assert_holds({name: getattr(design, name) for name in expected}, expected)
 
 
-@pytest.mark.parametrize("owner", dict.fromkeys(owner for owner, _ in RELEASED))
-def test_every_name_remains(owner):
-    holder = owners()[owner]
-    for name in (name for title, name in RELEASED if title == owner):
+@pytest.mark.parametrize(
+    ("release", "owner"), dict.fromkeys((r, owner) for r in RELEASES for owner, _ in released(r))
+)
+def test_every_name_remains(release, owner):
+    holder, table = owners()[owner], released(release)
+    for name in (name for title, name in table if title == owner):
         assert not inspect.ismodule(holder) or name in holder.__all__
         value = getattr(holder, name)
-        assert RELEASED[owner, name] is not None or not inspect.isroutine(value), name
+        assert table[owner, name] is not None or not inspect.isroutine(value), name
 
 
-@pytest.mark.parametrize(("owner", "name"), [key for key, old in RELEASED.items() if old])
-def test_every_parameter_keeps_its_kind_place_and_default(owner, name):
-    old, new = RELEASED[owner, name], inspect.signature(getattr(owners()[owner], name))
+@pytest.mark.parametrize(
+    ("release", "owner", "name"),
+    [(r, *key) for r in RELEASES for key, old in released(r).items() if old],
+)
+def test_every_parameter_keeps_its_kind_place_and_default(release, owner, name):
+    old, new = released(release)[owner, name], inspect.signature(getattr(owners()[owner], name))
     assert positional(new)[: len(positional(old))] == positional(old)
     for before in old.parameters.values():
         now = new.parameters[before.name]
@@ -81,6 +92,23 @@ def test_classes_keep_their_bases():
     assert issubclass(sh.InfeasibleError, sh.SynthesisError)
     assert issubclass(sh.SynthesisError, RuntimeError)
     assert issubclass(sh.SynthesisWarning, UserWarning)
+    result = owners()["Result"]
+    for mapping in (owners()["compare()"], result.cases, result.settings, result.parameters):
+        assert isinstance(mapping, Mapping)
+    assert isinstance(result.links(), tuple) and isinstance(result.margins(), tuple)
+
+
+@pytest.mark.parametrize(
+    ("owner", "fields"),
+    [
+        ("links()[0] of pid", "control measurement Kp Ki Kd"),
+        ("margins()[0]", "control disk gain phase delay plant"),
+        ("network", "nodes adjacency control_owners measurement_owners"),
+    ],
+)
+def test_named_tuples_unpack_as_before(owner, fields):
+    for name, value in zip(fields.split(), owners()[owner], strict=True):
+        assert getattr(owners()[owner], name) is value
 
 
 def test_what_a_result_hands_out_unpacks_as_before():
@@ -100,59 +128,91 @@ def test_what_a_result_hands_out_unpacks_as_before():
             {"lam": 0.1} | SPARSITY,
             {"gamma_bound": None, "lam": 0.1} | SPARSITY,
         ),
-        ("Structured", {}, {"gamma_bound": None}),
+        ("Structured", {"groups": [[0, 1]]}, {"gamma_bound": None}),
     ],
 )
-def test_designs_and_solve_take_every_keyword(name, own, settings):
-    design = call_with_every_keyword("sh", name, getattr(sh, name), plant=PLANT, **own, **LIMITS)
+@pytest.mark.parametrize("release", RELEASES)
+def test_designs_and_solve_take_every_keyword(release, name, own, settings):
+    design, known = call_with_every_keyword(
+        release, "sh", name, getattr(sh, name), plant=PLANT, **own, **LIMITS, **CASES, **FORM
+    )
     assert design.plant is PLANT
-    assert_attributes(design, own | LIMITS)
+    assert_attributes(design, only(known, own | LIMITS))
     records = []
     options = OPTIONS | QUIET | {"initial": [[0, -1]], "callback": records.append}
-    result = call_with_every_keyword(name, "solve", design.solve, **options)
-    assert_holds(result.settings, {"design": name} | settings | LIMITS | OPTIONS)
+    result, _ = call_with_every_keyword(release, name, "solve", design.solve, **options)
+    expected = {"design": name} | settings | LIMITS | OPTIONS | only(known, CASES)
+    assert_holds(result.settings, expected)
     assert result.verify() and result.K[0, 0] == 0 and result.plant is PLANT
     assert records and all(isinstance(record, sh.Record) for record in records)
 
 
-def test_tradeoff_takes_every_keyword():
-    shared = SPARSITY | LIMITS | OPTIONS
-    sweep = call_with_every_keyword(
-        "sh", "tradeoff", sh.tradeoff, plant=PLANT, lams=[0.1, 1], points=2, **shared, **QUIET
+@pytest.mark.parametrize("release", RELEASES)
+def test_tradeoff_takes_every_keyword(release):
+    shared = SPARSITY | LIMITS | OPTIONS | CASES
+    own = {"plant": PLANT, "lams": [0.1, 1], "points": 2}
+    sweep, known = call_with_every_keyword(
+        release, "sh", "tradeoff", sh.tradeoff, **own, **shared, **FORM, **QUIET
     )
     assert sweep.lams.tolist() == [0.1, 1] and len(sweep) == 2
     del shared["time_limit"]  # each point reports its share
     for lam, result in zip(sweep.lams, sweep, strict=True):
-        assert_holds(result.settings, {"design": "SparsityPromoting", "lam": lam} | shared)
+        expected = {"design": "SparsityPromoting", "lam": lam} | only(known, shared)
+        assert_holds(result.settings, expected)
         assert result.verify() and "time_limit" in result.settings
 
 
-def test_the_defaults_of_a_design_and_its_settings():
-    design = sh.BoundedGamma(PLANT, 5)
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_defaults_of_a_design_and_its_settings(release):
+    design, solve = sh.BoundedGamma(PLANT, 5), released(release)["Synthesizer", "solve"]
     assert_attributes(design, DEFAULT_LIMITS | DEFAULT_SPARSITY)
-    defaults = {name: RELEASED["Synthesizer", "solve"].parameters[name].default for name in OPTIONS}
+    defaults = {name: solve.parameters[name].default for name in OPTIONS}
     assert_holds(design.solve().settings, DEFAULT_LIMITS | DEFAULT_SPARSITY | defaults)
 
 
-def test_baselines_keep_their_keywords_and_settings():
+@pytest.mark.parametrize("release", RELEASES)
+def test_baselines_keep_their_keywords_and_settings(release):
     lmi = {"lmi_bound": 200, "solver": "CLARABEL"}
-    convex = call_with_every_keyword(
-        "sh",
-        "convex_structured",
-        sh.convex_structured,
-        plant=PLANT,
-        pattern=[1, 1],
-        alpha=0.1,
-        **lmi,
-    )
+    limits = {"max_gain": 20, "decay_rate": 0.01}
+    cases = CASES | {"failures": "groups", "groups": [[0, 1]]}
+    own = {"plant": PLANT, "pattern": [1, 1], "alpha": 0.1, "K": [[-0.1, -1]], "controller": None}
+    results = {}
+    for name in ("convex_structured", "centralized", "evaluate"):
+        results[name], known = call_with_every_keyword(
+            release, "sh", name, getattr(sh, name), **own, **lmi, **limits, **cases
+        )
+        expected = DEFAULT_LIMITS | only(known, lmi | limits | cases)
+        assert_holds(results[name].settings, {"design": name, "gamma_bound": None} | expected)
+    convex, centralized = results["convex_structured"], results["centralized"]
     assert convex.alpha == 0.1 and convex.gamma <= convex.level
-    assert_holds(convex.settings, lmi)
-    centralized = sh.centralized(plant=PLANT)
     assert centralized.settings.keys() >= OPTIONS.keys()
-    results = {"convex_structured": convex, "centralized": centralized}
-    for name, result in (results | {"evaluate": sh.evaluate(PLANT, convex.K)}).items():
-        assert_holds(result.settings, {"design": name, "gamma_bound": None} | DEFAULT_LIMITS)
+    for result in (convex, centralized, sh.evaluate(PLANT, convex.K)):
         assert sh.hinf_norm(sys=result.closed_loop()) == pytest.approx(result.gamma)
+
+
+def test_a_method_is_handed_the_problem_in_the_plants_units():
+    design = sh.BoundedGamma(PLANT, 5, **LIMITS, **SPARSITY)
+    result = design.solve(method=(method := Idle()), initial=[[0, -1]])
+    problem, budget = method.handed["problem"], method.handed["budget"]
+    assert result.settings["method"] == method.name == "Idle" and method.tol == 1e-3
+    assert_attributes(problem.system, {name: getattr(PLANT, name) for name in [*"ABGCDH", "Cy"]})
+    assert_attributes(problem, {"gamma_weight": 0, "penalty_weight": 1})
+    assert problem.gamma_bound == pytest.approx(5)
+    assert_attributes(problem, {"pattern": LIMITS["pattern"], "decay": 0.01})
+    assert (problem.limit[0, 1], problem.weights[0, 1]) == (20, 2)
+    assert problem.norm(result.K) == pytest.approx(result.gamma)
+    assert problem.objective(result.K, result.gamma) == 2 * result.l1
+    assert budget.seconds_left == np.inf and budget.check() is None
+
+
+def test_a_graph_keeps_its_attributes():
+    pytest.importorskip("networkx")
+    plant = sh.Plant.from_graph([[0, 1], [1, 0]], (-1, 1))
+    result = sh.evaluate(plant, [[-1, 0.5], [0, 0]])
+    graph, (local, remote) = result.graph(), result.links()
+    assert list(graph.edges(data=True)) == [(1, 0, {"links": [remote], "weight": 0.5})]
+    own = {"controls": ("u[0]",), "measurements": ("x[0]",), "links": [local], "weight": 1}
+    assert graph.nodes[0] == own and graph.name == plant.name
 
 
 class NearlyLqr(sh.Synthesizer):

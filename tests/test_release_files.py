@@ -1,9 +1,11 @@
-"""The command line of release 0.1.0 keeps working, and the files that it wrote keep opening."""
+"""The command line of each release keeps working, and the files that it wrote keep opening."""
 
 import io
 import json
+import math
 import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +17,9 @@ import sparsehinf as sh
 LAG = {"Af": 1, "B": 1, "Q": 1, "R": 1}
 # No static gain on the position stabilises a double integrator, yet no mode is fixed.
 INTEGRATORS = {"A": [[0, 1], [0, 0]], "B": [0, 1], "Q": 1, "R": 1, "mask": [1, 0]}
+SAVED = sorted(
+    path.name for path in FIXTURES.iterdir() if path.suffix in (".shinf", ".npz", ".mat")
+)
 
 
 @pytest.fixture
@@ -22,6 +27,7 @@ def command(tmp_path, monkeypatch):
     """Run ``python -m sparsehinf`` in this process, and return the code that a shell would see."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "lag.json").write_text(json.dumps(LAG))
+    (tmp_path / "stable.json").write_text(json.dumps(LAG | {"Af": -1}))
     (tmp_path / "masks.json").write_text(json.dumps({"all": 1, "other": 0}))
     (tmp_path / "integrators.json").write_text(json.dumps(INTEGRATORS))
 
@@ -34,20 +40,32 @@ def command(tmp_path, monkeypatch):
     return run
 
 
-def test_flags_reach_the_settings(command):
-    design = "lag.json --var A=Af --gamma 5 --pattern masks.json --var pattern=all"
-    limits = "--max-gain 9 --decay-rate 0.1 --time-limit 600"
-    assert command(f"{design} {limits} --method direct --out out.npz") == 0
-    settings = sh.load("out.npz").settings
-    names = ("gamma_bound", "max_gain", "decay_rate", "time_limit", "method")
-    assert [settings[name] for name in names] == [5, 9, 0.1, 600, "direct"]
-
-
-@pytest.mark.parametrize("method", ["auto", "ilmi", "classic"])
-def test_the_other_methods_keep_their_names(command, method):
-    design = "lag.json --var A=Af --lam 1"
-    assert command(f"{design} --method {method} --out out.npz") == 0
-    assert sh.load("out.npz").settings["method"] == method
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ("--gamma 5 --pattern masks.json --var pattern=all", {"gamma_bound": 5, "pattern": True}),
+        ("--lam 0.1 --decay-rate 0.1", {"lam": 0.1, "decay_rate": 0.1}),
+        ("--lam 1 --time-limit 600 --seed 7", {"time_limit": 600, "seed": 7}),
+        *(
+            (f"--lam 1 --method {method}", {"method": method})
+            for method in ("auto", "direct", "ilmi", "classic")
+        ),
+        ("lag.json --gamma 5 6", {"gamma_bounds": [5, 6]}),
+        ("--controller gain", {"design": "Structured"}),
+        ("--controller pi --gain-tolerance 0", {"controller": "pi", "gain_tolerance": 0}),
+        ("--controller pid --tau 0.5", {"controller": "pid", "tau": 0.5}),
+        ("--order 1", {"controller": "fixed_order", "order": 1}),
+        ("--delay 0.1 --gain-tolerance 0.05", {"delay": 0.1, "gain_tolerance": 0.05}),
+        *((f"--failures {kind}", {"failures": kind}) for kind in ("links", "actuators", "sensors")),
+    ],
+)
+def test_flags_reach_the_settings(command, flags, settings):
+    assert (
+        command(f"stable.json {flags} --var A=Af --max-gain 3 --out out.npz --export K.json") == 0
+    )
+    result = sh.load("out.npz")
+    assert_contains(result.settings, settings | {"max_gain": 3}, "settings")
+    assert json.loads(Path("K.json").read_text())["controls"] == ["u[0]"]
 
 
 def test_plots_go_to_the_folder_named(command, tmp_path):
@@ -76,51 +94,84 @@ def test_the_shell_sees_ctrl_c_before_any_design(command, monkeypatch):
     assert command("lag.json --var A=Af --gamma 5") == 130
 
 
-def assert_opened_whole(loaded, archive):
-    """Compare with the archive as NumPy and JSON read it."""
-
-    def compare(entries, get):
-        for name, value in entries.items():
-            if isinstance(value, dict):
-                value = members[value["array"]] if "array" in value else float(value["float"])
-            np.testing.assert_array_equal(get(name), value, err_msg=name)
-
-    def of_plant(name):
-        label = f"{name.removesuffix('s')}_labels"
-        return getattr(result.plant, name if hasattr(result.plant, name) else label)
-
-    with np.load(archive) as members:
-        manifest = json.loads(members["sparsehinf.json"])
-        results = [loaded] if manifest["lams"] is None else loaded
-        assert manifest["lams"] is None or loaded.lams.tolist() == manifest["lams"]
-        for result, entry in zip(results, manifest["results"], strict=True):
-            assert result.verify() and len(result.history) > 1
-            columns = {n: [getattr(r, n) for r in result.history] for n in entry["history"]}
-            compare(entry["history"], columns.__getitem__)
-            compare(entry["values"], result.__getattribute__)
-            compare(entry["settings"], result.settings.__getitem__)
-            compare(manifest["plants"][entry["plant"]], of_plant)
-
-
 def assert_contains(new, old, place):
+    """Later releases may add entries, at any depth."""
     if isinstance(old, dict):
         for name, value in old.items():
             assert_contains(new[name], value, f"{place}.{name}")
     elif isinstance(old, list):
         for i, pair in enumerate(zip(new, old, strict=True)):
-            assert_contains(*pair, f"{place}({i + 1})")
+            assert_contains(*pair, f"{place}[{i}]")
+    elif isinstance(old, np.ndarray) and old.dtype == object:  # a cell array
+        assert_contains(new, old.tolist(), place)
     else:
         np.testing.assert_array_equal(new, old, err_msg=place)
 
 
-def test_the_commands_output_opens_whole():
-    assert_opened_whole(sh.load(FIXTURES / "command-v1.npz"), FIXTURES / "command-v1.npz")
+def stored(path):
+    """Return a file's manifest as NumPy and JSON read it, without the package's own decoder."""
+    if path.suffix == ".mat":
+        path = io.BytesIO(scipy.io.loadmat(path)["sparsehinf_archive"].tobytes())
+
+    def decoded(entry):
+        readers = {"array": members.__getitem__, "float": float, "tuple": list}
+        return next((readers[key](entry[key]) for key in readers if key in entry), entry)
+
+    with np.load(path) as members:
+        return json.loads(members["sparsehinf.json"], object_hook=decoded)
 
 
-@pytest.mark.parametrize("name", ["result-v1.mat", "tradeoff-v1.mat"])
-def test_an_export_opens_whole_and_exports_the_same_variables(name, tmp_path):
-    old, loaded = scipy.io.loadmat(FIXTURES / name, simplify_cells=True), sh.load(FIXTURES / name)
-    assert_opened_whole(loaded, io.BytesIO(old.pop("sparsehinf_archive").tobytes()))
-    loaded.save(tmp_path / name)
-    data = {key: value for key, value in old.items() if key[0] != "_" and key != "readme"}
+def public(plant, name):
+    """Return what the format calls `name`, by the attribute that a user would read."""
+    label = f"{name.removesuffix('s')}_labels"
+    holders = [(plant, name), (plant, label), (plant.network, name)]
+    return next(getattr(*pair) for pair in holders if hasattr(*pair))
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_saved_file_opens_whole_and_verifies(name):
+    loaded, manifest = sh.load(FIXTURES / name), stored(FIXTURES / name)
+    assert manifest["version"] == (1 if "-v1." in name else 2)
+    assert manifest["lams"] is None or loaded.lams.tolist() == manifest["lams"]
+    results = [loaded] if manifest["lams"] is None else loaded
+    for result, entry in zip(results, manifest["results"], strict=True):
+        assert result.verify() and result.P is not None and result.history
+        assert_contains({n: getattr(result, n) for n in entry["values"]}, entry["values"], name)
+        assert_contains(result.settings, entry["settings"], "settings")
+        assert_contains(result.parameters, entry.get("parameters", {}), "parameters")
+        places = entry["plant"], *entry.get("other_plants", ())
+        for plant, place in zip((result.plant, *result.other_plants), places, strict=True):
+            fields = manifest["plants"][place]
+            assert_contains({n: public(plant, n) for n in fields}, fields, "plant")
+        columns = entry["history"]
+        orders = columns.pop("order", [0] * len(result.history))
+        columns["K"] = [
+            K[: result.plant.ncon + order, : result.plant.nmeas + order]
+            for K, order in zip(columns["K"], orders, strict=True)
+        ]
+        found = {n: [getattr(record, n) for record in result.history] for n in columns}
+        assert_contains(found, columns, "history")
+        if manifest["version"] == 1:
+            assert math.isnan(result.worst_gamma) and not result.plant.Dyu.any()
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if name.endswith(".mat")])
+def test_matlab_gets_the_same_variables_again(name, tmp_path):
+    old = scipy.io.loadmat(FIXTURES / name, simplify_cells=True)
+    sh.load(FIXTURES / name).save(tmp_path / name)
+    data = {key: old[key] for key in old.keys() - {"readme", "sparsehinf_archive"} if key[0] != "_"}
     assert_contains(scipy.io.loadmat(tmp_path / name, simplify_cells=True), data, name)
+
+
+@pytest.mark.parametrize("stem", ["pid-0.2.0", "network-0.2.0"])
+def test_a_controller_is_exported_as_before(stem, tmp_path):
+    result = sh.load(FIXTURES / f"{stem}.mat")
+    for name, parse in {f"{stem}.csv": str.splitlines, f"{stem}.json": json.loads}.items():
+        result.export(tmp_path / name)
+        assert_contains(*(parse((path / name).read_text()) for path in (tmp_path, FIXTURES)), name)
+
+
+def test_cases_keep_their_names():
+    lost = [f"{plant} without y[0] -> u[0] (failure 0)" for plant in ("servo", "light")]
+    assert list(sh.load(FIXTURES / "given-0.2.0.shinf").cases) == ["servo", "light", *lost]
+    assert "mass_spring without v[1] -> u[1]" in sh.load(FIXTURES / "failures-0.2.0.shinf").cases

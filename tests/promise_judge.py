@@ -44,7 +44,7 @@ def judge(case, time_limit, *, repeat=False):
     leaked = {
         f"leaked {w.category.__name__} from {Path(w.filename).name}:{w.lineno}: {w.message}"
         for w in caught
-        if w.category is not sh.SynthesisWarning
+        if w.category is not sh.SynthesisWarning or "is withdrawn" in str(w.message)
     }
     verdict.faults += sorted(leaked)
     if verdict.seconds > time_limit + GRACE_SECONDS:

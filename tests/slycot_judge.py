@@ -52,7 +52,7 @@ def norm(loop):
     """Return slycot's norm and peak frequency. It measures L∞, so stability is tested here."""
     if decay(loop.A, loop.dt) <= 0:
         return math.inf, math.nan
-    A, (scale, _) = scipy.linalg.matrix_balance(loop.A, permute=False, separate=True)
+    A, _, _, scale, _ = scipy.linalg.lapack.dgebal(loop.A, scale=1)
     system = control.ss(A, loop.G / scale[:, None], loop.C * scale, loop.H, loop.dt)
     try:
         gamma, frequency = control.linfnorm(system, tol=1e-10)

@@ -65,7 +65,21 @@ def late_certificate(loops: Loops, gamma: float) -> dict[str, Any]:
     return {"P": P, "certified_gamma": level}
 
 
+def unrefuted(floor: float, gamma: float) -> float:
+    """Return a lower bound, unless a norm that was reached refutes it. Then it proves nothing."""
+    if floor <= gamma:
+        return floor
+    warnings.warn(
+        f"The lower bound {floor:.9g} is withdrawn, because this controller reaches {gamma:.9g}. "
+        "Round-off has misled one of the two, so check gamma with verify(), and give the plant "
+        "in better scaled states.",
+        SynthesisWarning,
+        stacklevel=3,
+    )
+    return 0.0
+
+
 def late_floor(loops: Loops, gamma: float) -> dict[str, Any]:
     floors = {case.name: loops.floor(case) for case in loops.cases if has_own_floor(case)}
     name = max(floors, key=floors.__getitem__)
-    return {"lower_bound": min(floors[name], gamma), "lower_bound_case": name}
+    return {"lower_bound": unrefuted(floors[name], gamma), "lower_bound_case": name}

@@ -31,7 +31,7 @@ def digits_needed(loops: Loops, gamma: float, worst_gamma: float) -> int:
     work = len(loops.cases) * (len(loops.closed(loops.cases[0]).A) + _OVERHEAD) ** 3
     trials = range(EXACT) if work <= _SMALL else _FEW_TRIALS if work <= _LARGE else ()
     # The search for the worst error is not repeated, so its slope stands in for it.
-    tolerance, room = loops.settings.get("gain_tolerance"), loops.bounds.max() - worst_gamma
+    tolerance, room = loops.settings.get("gain_tolerance"), float(loops.bounds.max()) - worst_gamma
     slope = (worst_gamma - gamma) / tolerance if tolerance and room >= 0 else 0.0
     for digits in trials:
         if digits < FEWEST or (slope and slope * 10.0 ** (1 - digits) > room):

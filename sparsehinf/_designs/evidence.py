@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from sparsehinf._designs.deferred import LATER, certificate
+from sparsehinf._designs.deferred import LATER, certificate, unrefuted
 from sparsehinf._designs.history import Entry
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.result import Result
@@ -32,8 +32,7 @@ def certified(
         gamma=gamma,
         P=P,
         certified_gamma=level,
-        # Round-off in either number must not put the bound above what was reached.
-        lower_bound=min(floor.gamma, gamma),
+        lower_bound=unrefuted(floor.gamma, gamma),
         lower_bound_case=floor.case,
         message=message + shortfall,
         **fields,

@@ -52,7 +52,7 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
                     journal.detail += _FILTER_RUNS_AWAY
             elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
-        message = journal.status.advice + journal.detail + _where_options_go(journal)
+        message = journal.status.advice + journal.detail + _where_options_go(journal) + task.note
         result = _result(journal, best, message, budget)
         if with_checks:
             result = with_worst_gamma(result, task, best, budget)

@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsehinf._designs.workers import computing
 from sparsehinf._numerics.budget import UNLIMITED, Budget
-from sparsehinf._numerics.lower_bound import lower_bound
+from sparsehinf._numerics.lower_bound import direct_bound, lower_bound
 from sparsehinf._numerics.norm import Peak, peak
 from sparsehinf._numerics.system import Array, Loop, growth_rates
 from sparsehinf._problem.controllers.law import Delay, Law
@@ -93,7 +93,7 @@ def floor_without(scaling: Scaling, lost: Array | None, budget: Budget) -> float
     if lost is not None:
         u, y = ~lost.all(1), ~lost.all(0, keepdims=True).T
         s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
-    return lower_bound(s, budget) * scaling.gamma
+    return (lower_bound(s, budget) if scaling.sound else direct_bound(s)) * scaling.gamma
 
 
 def slowest_pole(loop: Loop) -> complex:

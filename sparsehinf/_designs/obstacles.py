@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,9 @@ from sparsehinf._methods.direct.starts import stabilising_gains
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.modes import obstruction, weakest_mode
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem.controllers.pid import Pid
-from sparsehinf._problem.labels import abridged
 from sparsehinf._problem.minimal import removing_tolerance, spelt
 from sparsehinf._problem.scaling import Scaling
-from sparsehinf._problem.scenarios import Scenario, link_name
+from sparsehinf._problem.scenarios import Scenario
 
 _OBSTRUCTIONS = {
     "unstabilisable": ("no control reaches it", "Add an actuator that acts on this mode"),
@@ -70,7 +67,8 @@ def refuse_stuck_modes(task: Task, budget: Budget) -> None:
     for scenario in task.scenarios:
         scaling, allowed = task.plant_scalings[scenario.position], _allowed(task, scenario)
         decay = task.asked.decay / scaling.rate
-        if found := obstruction(scaling.system, _paths(scaling.system, allowed), decay, budget):
+        paths = _paths(scaling.system, allowed)
+        if scaling.sound and (found := obstruction(scaling.system, paths, decay, budget)):
             (cause, remedy), fault = _OBSTRUCTIONS[found.kind], "is not stable"
             if decay:
                 fault = f"does not decay at the rate {task.settings['decay_rate']:.6g}"
@@ -82,28 +80,6 @@ def refuse_stuck_modes(task: Task, budget: Budget) -> None:
                 f"The eigenvalue {_spelt(found.eigenvalue, scaling)} of A{_of(task, scenario)} "
                 f"{fault} and is {kind}: {cause}, so it is a pole of every closed loop. {remedy}."
             )
-    if isinstance(task.layout, Pid):
-        _refuse_stuck_integrators(task, task.layout, budget)
-
-
-def _refuse_stuck_integrators(task: Task, layout: Pid, budget: Budget) -> None:
-    """The plants' own modes have passed, so one that is stuck at zero is an integrator's."""
-    problem = task.problem
-    for scenario, plant, system in zip(task.scenarios, task.plants, problem.systems, strict=False):
-        if obstruction(system, _paths(system, problem.pattern), 0.0, budget) is None:
-            continue
-        K = problem.pattern * np.random.default_rng(0).uniform(0.5, 1, problem.pattern.shape)
-        A = replace(system, own_states=0).close(K).A - system.discrete * np.eye(system.nstates)
-        left, _, right = np.linalg.svd(A)
-        shares = np.abs(left[:, -1] * right[-1])[plant.nstates :]
-        stuck = np.argwhere(layout.integrated(shares > 1e-6 * shares.max()))
-        names = abridged([f"K[{i}, {j}] ({link_name(plant, i, j)})" for i, j in stuck], 6)
-        raise InfeasibleError(
-            f"The plant{_of(task, scenario, ' ')} cannot stabilise the integrator of {names}: its "
-            "steady-state gain from u to y is zero or of too low a rank, so a pole stays at "
-            f"{'z = 1' if system.discrete else 's = 0'}. Take such links out of the pattern, or "
-            "use controllers.gain() or controllers.fixed_order()."
-        )
 
 
 def likely_obstacle(task: Task, budget: Budget) -> str | None:
@@ -129,7 +105,7 @@ def likely_obstacle(task: Task, budget: Budget) -> str | None:
     if task.is_plain:
         limit = np.where(limit * (problem.structure.K0 == 0) > 0, problem.limit, limit)
     mode = weakest_mode(scaling.system, limit, task.asked.decay / scaling.rate, scaling.states)
-    if mode is None:
+    if mode is None or not scaling.sound:
         return named or None
     lead = f"{named}The likely obstacle is the eigenvalue {_spelt(mode.eigenvalue, scaling)} of A"
     if removal := _removal(task, scenario, mode.eigenvalue):

@@ -12,7 +12,13 @@ import numpy as np
 
 from sparsehinf._designs import summary
 from sparsehinf._designs.cases import Cases
-from sparsehinf._designs.deferred import is_pending, late_certificate, late_floor, on_first_use
+from sparsehinf._designs.deferred import (
+    is_pending,
+    late_certificate,
+    late_floor,
+    on_first_use,
+    unrefuted,
+)
 from sparsehinf._designs.digits import digits_needed
 from sparsehinf._designs.history import History
 from sparsehinf._designs.links import Links
@@ -181,7 +187,7 @@ class Result(Rebuilt, ResultPlots):
             gamma=gamma,
             P=P,
             certified_gamma=level,
-            lower_bound=min(floor, gamma),
+            lower_bound=unrefuted(floor, gamma),
             lower_bound_case=case.name,
             status=Status.EVALUATED if gamma < math.inf else Status.UNSTABLE,
             message=f"This is the case {case.name!r}.",

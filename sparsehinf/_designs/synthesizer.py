@@ -16,6 +16,7 @@ from sparsehinf._designs.evidence import BASELINES
 from sparsehinf._designs.finish import finish, warn_unless_converged
 from sparsehinf._designs.given import initial_gain
 from sparsehinf._designs.guard import guarded
+from sparsehinf._designs.integrators import without_stuck_integrators
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
 from sparsehinf._designs.models import Models
@@ -29,6 +30,7 @@ from sparsehinf._designs.revision import revise
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
+from sparsehinf._designs.workers import computing
 from sparsehinf._errors import InfeasibleError, SynthesisError
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.method import Method
@@ -37,6 +39,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._problem import inputs, scenarios
 from sparsehinf._problem.controllers.kinds import Controller
 from sparsehinf._problem.controllers.layout import Layout
+from sparsehinf._problem.controllers.pid import Pid
 from sparsehinf._problem.controllers.ties import Links
 from sparsehinf._problem.plant import Plant
 
@@ -192,7 +195,7 @@ class Synthesizer(ABC):
         SynthesisError
             If none was found.
         """
-        options, task = Options(**keywords), self._task()
+        options, task = Options(**keywords), self._task(initial=initial)
         check_size(task, options)
         models = Models(task.plants, self.decay_rate, options)
         if models and (result := self._by_models(models, initial)):
@@ -211,7 +214,7 @@ class Synthesizer(ABC):
         # A subclass's own choices may depend on its plant.
         hooks = ("goal", "starting_gain", "refinement_bound")
         vars(design).update({name: getattr(self, name) for name in hooks})
-        task = design._task()
+        task = design._task(initial=initial)
         try:
             found = design._iterate(task, models.options_before(1), design._initial(task, initial))
         except InfeasibleError:  # only the plants themselves can prove that
@@ -326,7 +329,7 @@ class Synthesizer(ABC):
     def _layout(self) -> Layout:
         return layout_of(self._controller, self._links(), self.plant)
 
-    def _task(self, layout: Layout | None = None) -> Task:
+    def _task(self, layout: Layout | None = None, initial: Any = None) -> Task:
         if not isinstance(goal := self.goal(), Goal):
             raise TypeError(f"{type(self).__name__}.goal() must return a Goal, not {goal!r}.")
         settings = {
@@ -343,7 +346,12 @@ class Synthesizer(ABC):
             del settings["delay"]
         elif not self.plant.dt:
             settings["pade_order"] = FIRST_PADE_ORDER
-        return posed([self.plant, *self._other_plants], layout or self._layout(), goal, settings)
+        task = posed([self.plant, *self._other_plants], layout or self._layout(), goal, settings)
+        if layout or not isinstance(task.layout, Pid):
+            return task
+        with computing():
+            start = None if initial is None else initial_gain(task, initial)
+            return without_stuck_integrators(task, task.layout, start)
 
     def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
         lam = goal.sparsity_weight / goal.gamma_weight if goal.gamma_weight else None

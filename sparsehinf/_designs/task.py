@@ -71,6 +71,7 @@ class Task:
     ``problem`` is the same in working units, and ``scaling`` leads back from those. The entries
     of the ``layout``'s gain stand at flat ``places`` in the problem's, which has a case for each
     of the ``scenarios``. Every result is checked under the ``error``, be it in the problem or not.
+    The ``note`` tells the user of any gains that the problem leaves out.
     """
 
     plants: tuple[Plant, ...]
@@ -82,6 +83,7 @@ class Task:
     delay: Delay
     error: GainError
     equilibrated: bool = True
+    note: str = ""
 
     @property
     def is_plain(self) -> bool:

@@ -31,6 +31,8 @@ _SHIFTS = (0.0, 1e-7, 1e-5, 1e-3)
 _CLEAR = 100.0
 _SMALLEST, _LARGEST = 1e-7, 1e12
 _LARGE_PLANT = 100
+# The computed norm of an optimal loop may fall short of the true one by this share.
+_NORM_ERROR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,12 @@ def lower_bound(system: System, budget: Budget = UNLIMITED, *, tol: float = 1e-5
     search = _Search(system, tol, budget)
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
         search.run()
-    return float(search.bound * (1 - 1e-12))
+    return float(search.bound * (1 - _NORM_ERROR))
+
+
+def direct_bound(system: System) -> float:
+    """Return the bound that the direct terms set, which is the same for any units of the states."""
+    return max(feedthrough_bound(system), feedthrough_bound(system.dual())) * (1 - _NORM_ERROR)
 
 
 class _Search:
@@ -74,7 +81,7 @@ class _Search:
 
     def run(self) -> None:
         system = self.system
-        self.bound = max(feedthrough_bound(system), feedthrough_bound(system.dual()))
+        self.bound = direct_bound(system)
         if not (system.nstates and system.H.size):
             return
         plants = [system] if system.is_state_feedback else [system, system.dual()]
@@ -181,7 +188,7 @@ def _is_well_posed(side: _Side, budget: Budget) -> bool:
 
 def _judge_side(side: _Side, level: float, budget: Budget) -> _Verdict:
     game = Game(side.system, level)
-    found = game.subspace(budget)
+    found = game.subspace(budget, for_proof=True)
     if found is None:
         return _Verdict(0.0)
     crossings = nominate(found.roots)[0]

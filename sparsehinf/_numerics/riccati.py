@@ -35,11 +35,13 @@ class Subspace(NamedTuple):
 
 
 def stable_subspace(
-    hamiltonian: Array, budget: Budget, terms: Array | float = 0.0
+    hamiltonian: Array, budget: Budget, terms: Array | float = 0.0, *, for_proof: bool = False
 ) -> Subspace | None:
     """Balance the matrix and order its Schur form; return None if LAPACK cannot.
 
-    Each entry is uncertain by round-off in its ``terms``, which balancing can magnify.
+    Each entry is uncertain by round-off in its ``terms``, which balancing can magnify. The
+    error follows from the roots' distance to the axis, which is too hopeful where they cluster.
+    One ``for_proof`` also has the subspace's response to such round-off.
     """
     budget.check()
     if not (hamiltonian.size and np.isfinite(hamiltonian).all()):
@@ -51,7 +53,7 @@ def stable_subspace(
     both = np.concatenate([scale, 1 / scale])
     ratios = both / both[:, None]
     matrix = hamiltonian * ratios
-    _, count, real, imaginary, Z, _, info = lapack.dgees(
+    T, count, real, imaginary, Z, _, info = lapack.dgees(
         lambda re, im: re < 0, matrix, sort_t=1, lwork=128 * n + 4200
     )
     if 0 < info <= 2 * n:
@@ -60,9 +62,21 @@ def stable_subspace(
     error = math.inf
     if not info and count == n and gap > 0:
         product = U.T.dot(V)
-        noise = EPS * (np.abs(matrix) + terms * ratios).max()
-        error = np.abs(product - product.T).max() + noise / gap
+        noise = EPS * (np.abs(matrix) + terms * ratios)
+        error = np.abs(product - product.T).max() + noise.max() / gap
+        if for_proof:
+            budget.check()
+            shaken = matrix + noise * np.random.default_rng(0).normal(size=noise.shape)
+            error += _newton_step(shaken, T, Z)
     return Subspace(U, V, scale, real + 1j * imaginary, float(error))
+
+
+def _newton_step(matrix: Array, T: Array, Z: Array) -> float:
+    """Return how far a nearby matrix's subspace is from the leading half of a Schur form's."""
+    n = len(T) // 2
+    residual = Z[:, n:].T.dot(matrix).dot(Z[:, :n])
+    step, factor, _ = lapack.dtrsyl(T[n:, n:], T[:n, :n], residual, isgn=-1)
+    return float(np.nan_to_num(np.abs(step).max() / factor, nan=math.inf))
 
 
 class Game:
@@ -79,10 +93,10 @@ class Game:
         self.S = system.C.T.dot(direct)
         self.R = direct.T.dot(direct) + np.diag(offsets)
 
-    def subspace(self, budget: Budget) -> Subspace | None:
+    def subspace(self, budget: Budget, *, for_proof: bool = False) -> Subspace | None:
         try:
             hamiltonian, terms = self._sampled() if self.discrete else self._continuous()
-            return stable_subspace(hamiltonian, budget, terms)
+            return stable_subspace(hamiltonian, budget, terms, for_proof=for_proof)
         except np.linalg.LinAlgError:
             return None
 

@@ -181,7 +181,9 @@ def _resumed(K: Array, state: Progress, budget: Budget, gap: float = _FIRST_GAP)
 def is_at_floor(problem: Problem, objective: float, floor: float, tol: float) -> bool:
     """Tell whether the lower bound on γ, or an empty structure, leaves nothing to gain."""
     least = problem.gamma_weight * (floor + NEGLIGIBLE_GAMMA)
-    return objective <= least * (1 + tol) or not len(problem.structure)
+    # An objective below the bound refutes it.
+    is_true = objective >= problem.gamma_weight * floor * (1 - 1e-6)
+    return (is_true and objective <= least * (1 + tol)) or not len(problem.structure)
 
 
 def brief_stages(problem: Problem) -> int:

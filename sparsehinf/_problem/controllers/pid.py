@@ -87,13 +87,14 @@ class Pid(Layout):
             return system
         return with_drives(system, step * identity, np.vstack([identity, 0 * identity]))
 
-    def integrated(self, states: Array) -> Array:
-        """Mark the links whose integrators are among these of the controller's states."""
-        rows, columns = self._rows.copy(), self._columns.copy()
-        rows[self._rows], columns[self._columns], _ = np.split(
-            states, np.cumsum([rows.sum(), columns.sum()])
-        )
-        return self.allowed & np.where(self._rows[:, None], rows[:, None], columns)
+    def integrator_of_parameters(self) -> Array:
+        """Mark, for each θᵢ, the integrators whose Ki it sets. These are the first states."""
+        i, j = np.divmod(self._links, self.shape[1])
+        rows, columns = self._rows.cumsum(), self._rows.sum() + self._columns.cumsum()
+        owners = self.structure.spread(np.arange(len(self.structure))).flat[self._places["Ki"]]
+        marks = np.zeros((len(self.structure), columns[-1]), bool)
+        marks[owners, np.where(self._rows[i], rows[i], columns[j]) - 1] = True
+        return marks
 
     def on_entries(self, values: Array, name: str) -> Array:
         placed = np.zeros(self.structure.K0.shape, values.dtype)

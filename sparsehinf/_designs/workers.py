@@ -1,14 +1,15 @@
 """The conditions under which numerics run, in this process or in joblib's workers."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+from sparsehinf._problem.notices import muted
 
 T = TypeVar("T")
 
@@ -17,36 +18,72 @@ class _SingleThreaded:
     """Holds BLAS at one thread for as long as any thread of this process is solving.
 
     Threads slow down small products, and their number would change the last bits of a result.
+    A library has one setting for the process, which the last thread to finish restores, or else
+    one for each thread, as MKL and OpenMP builds have, which only that thread can restore.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+        self._is_shared: dict[LibController, bool] = {}
+        self._originals: dict[LibController, int] = {}  # of the shared settings
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        own: dict[LibController, int] = {}
         with self._lock:
-            if not self._users:
-                self._limits.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
             self._users += 1
+        try:
+            with self._lock:
+                for library in _libraries():
+                    if (count := library.num_threads or 1) > 1:
+                        self._limit(library, count, own)
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    own, self._originals = own | self._originals, {}
+                for library, count in own.items():
+                    _set(library, count)
 
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limits.close()
+    def _limit(self, library: LibController, count: int, own: dict[LibController, int]) -> None:
+        """Set one thread, and note the `count` where it will be restored from."""
+        is_new = library not in self._is_shared
+        before = _seen_elsewhere(library) if is_new else None
+        _set(library, 1)
+        if library.num_threads == 1:  # it is not while another thread holds a limit of the user's
+            if is_new:
+                self._is_shared[library] = _seen_elsewhere(library) != before
+            (self._originals if self._is_shared[library] else own).setdefault(library, count)
 
 
 _single_threaded = _SingleThreaded()
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[LibController]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set(library: LibController, count: int) -> None:
+    library.set_num_threads(count)
+    # Recent threadpoolctl ignores every other thread until the one that set OpenBLAS lets go.
+    if let_go := getattr(library, "clear_controlling_thread", None):
+        let_go()
+
+
+def _seen_elsewhere(library: LibController) -> int | None:
+    seen: list[int | None] = []
+    thread = threading.Thread(target=lambda: seen.append(library.num_threads))
+    thread.start()
+    thread.join()
+    return seen[0]
 
 
 @contextmanager
 def computing() -> Iterator[None]:
     """Use one BLAS thread, and keep NumPy quiet about trial points."""
-    with _single_threaded, np.errstate(all="ignore"):
+    with _single_threaded.held(), np.errstate(all="ignore"):
         yield
 
 
@@ -69,8 +106,7 @@ def in_parallel(
         for outcome in outcomes:  # noqa: UP028 (yield from would close it noisily)
             yield outcome
     finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # joblib reports the jobs that an early end cancels
+        with muted():  # joblib reports the jobs that an early end cancels
             outcomes.close()
 
 

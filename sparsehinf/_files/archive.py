@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 
 from sparsehinf._files.controller_export import is_export
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.notices import muted
 
 Saved = TypeVar("Saved")
 Decoder = Callable[[dict[str, Any], Callable[[str], Array]], Saved]
@@ -56,7 +56,7 @@ def read(file: BinaryIO, path: Path, newest: int, decode: Decoder[Saved]) -> Sav
     if not signature.startswith(b"PK"):
         raise ValueError(_not_ours(path))
     try:
-        with warnings.catch_warnings(action="ignore"), zipfile.ZipFile(file) as archive:
+        with muted(), zipfile.ZipFile(file) as archive:
             return decode(_manifest(archive, path, newest), _Arrays(archive, path).read)
     except _Refusal as error:
         raise ValueError(str(error)) from None

@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -21,6 +20,7 @@ import numpy as np
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.labels import abridged
+from sparsehinf._problem.notices import muted
 from sparsehinf._problem.reading import matlab_reader
 from sparsehinf._problem.reading.matlab_reader import UNREADABLE, quoted
 
@@ -128,7 +128,7 @@ def _damaged(path: Path, reason: object) -> ValueError:
 def _blaming(path: Path) -> Iterator[None]:
     """Report whatever the many layers of a parser raise as damage to the file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with muted():
             yield
     except Exception as error:
         raise _damaged(path, str(error) or type(error).__name__) from error

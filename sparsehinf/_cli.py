@@ -2,10 +2,8 @@
 
 import argparse
 import io
-import os
 import re
 import sys
-import tempfile
 import warnings
 from collections.abc import Sequence
 from enum import IntEnum
@@ -21,10 +19,11 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files import controller_export
+from sparsehinf._files.atomic import check_writable
 from sparsehinf._files.masks import mask_names, read_pattern
 from sparsehinf._problem.controllers.kinds import Controller
 from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.reading.contents import read_contents
+from sparsehinf._problem.reading.contents import as_path, read_contents
 from sparsehinf._problem.reading.plants import plant_arguments
 from sparsehinf._version import __version__
 
@@ -160,7 +159,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--delay", type=float, metavar="SECONDS", help="the delay on each link")
 
     add = parser.add_argument_group("output").add_argument
-    add("--out", type=_path, metavar="FILE", help="save the result: .npz, or .mat for MATLAB")
+    add("--out", type=_path, metavar="FILE", help="save the result: .shinf, .npz or MATLAB's .mat")
     add("--export", type=_path, metavar="FILE", help="write the controller alone: .csv or .json")
     add("--plots", type=_path, metavar="DIR", help="save the plots there, as PNG files")
 
@@ -211,7 +210,7 @@ def _bounds(text: str) -> list[float]:
 def _path(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the name is empty")
-    return Path(os.path.expanduser(text))
+    return as_path(text)
 
 
 def _choice(text: str) -> tuple[str, Any]:
@@ -280,10 +279,10 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
     """Find out before the design, not after it, that it cannot be saved."""
     targets = list(_plot_files(options).values())
     if options.out:
-        if options.out.suffix.lower() not in (".npz", ".mat"):
+        if options.out.suffix.lower() not in (".shinf", ".npz", ".mat"):
             raise ValueError(
-                f"--out {options.out} must end in .npz, or in .mat for MATLAB. For the controller "
-                "as .csv or .json, use --export."
+                f"--out {options.out} must end in .shinf or .npz, or in .mat for MATLAB. For the "
+                "controller as .csv or .json, use --export."
             )
         targets.append(options.out)
     if options.export:
@@ -295,15 +294,14 @@ def _prepare_outputs(options: argparse.Namespace) -> None:
         options.plots.mkdir(parents=True, exist_ok=True)
     sources = [source for source in (*options.files, options.pattern) if source]
     for target in targets:
+        try:
+            check_writable(target)
+        except OSError as error:
+            raise ValueError(
+                f"Cannot write {target}: {error.strerror}. Choose another name or folder."
+            ) from None
         if target.exists() and any(target.samefile(source) for source in sources):
             raise ValueError(f"Saving to {target} would overwrite an input. Choose another name.")
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise ValueError(f"{target} is not a file that can be written. Choose another name.")
-        folder = target.parent
-        try:
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise ValueError(f"Cannot write in the folder {folder}: {error.strerror}.") from None
 
 
 def _save(result: Result, options: argparse.Namespace) -> list[Path]:

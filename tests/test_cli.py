@@ -1,8 +1,10 @@
 import configparser
+import errno
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import EntryPoint
 from pathlib import Path
 from runpy import run_module
@@ -129,6 +131,10 @@ def test_var_names_variables_and_gives_values(tmp_path):
         ("--var A=Af", "needs a FILE"),
         ("chain.npz --gamma 5 --out ./chain.npz", "overwrite an input"),
         ("chain.npz --gamma 5 --out nowhere/out.npz", "Cannot write"),
+        (f"chain.npz --gamma 5 --out {'x' * 300}.npz", "Cannot write xxx"),
+        ("chain.npz --gamma 5 --out mask.csv/out.npz", "Cannot write mask.csv"),
+        ("~nobody-here.mat --gamma 5", "~nobody-here.mat: No such file"),
+        ("~nobody-here/plant.mat --gamma 5", "No such file"),
         ("chain.npz --gamma 5 --out out.xlsx", "must end in"),
         ("chain.npz --gamma 5 --plots mask.csv", "is a file"),
     ],
@@ -138,6 +144,48 @@ def test_mistakes_are_reported_before_the_design(command, message, capsys, monke
     assert run(command) == 2
     output = capsys.readouterr()
     assert message in output.err and not output.out
+
+
+@pytest.mark.parametrize("stem", ["~$plant", "~nobody-here", "~root", "~draft/M0.5"])
+def test_a_name_may_start_with_a_tilde(stem):
+    os.mkdir("~draft")
+    Path(f"{stem}.json").write_text(json.dumps({"A": -1, "B": 1, "Q": 1, "R": 1, "mask": 1}))
+    assert run(f"{stem}.json --pattern {stem}.json --out {stem}.shinf --export {stem}.csv") == 0
+    assert sh.load(f"{stem}.shinf").verify() and os.path.isfile(f"{stem}.csv")
+
+
+def test_a_tilde_alone_is_the_home_folder(tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(home))
+    assert run("chain.npz --gamma 5 --out=~/design.shinf") == 0
+    assert os.listdir(home) == ["design.shinf"] and sh.load("~/design.shinf").gamma <= 5
+
+
+@pytest.mark.parametrize("step", ["replace", "fsync"])
+def test_a_failed_save_names_the_file_that_was_asked_for(step, monkeypatch, capsys):
+    def refuse(source, *_):
+        raise PermissionError(errno.EACCES, "In use", source if step == "replace" else None)
+
+    monkeypatch.setattr(os, step, refuse)
+    before = os.listdir()
+    assert run("chain.npz --pattern mask.csv --out design.shinf") == 2
+    assert capsys.readouterr().err == "error: design.shinf: In use\n" and os.listdir() == before
+
+
+def test_a_folder_that_cannot_be_written_is_tried_once(monkeypatch, capsys):
+    opened, tries = Path.open, []
+
+    def refuse(path, mode="r", *arguments, **keywords):
+        if mode.startswith("r"):
+            return opened(path, mode, *arguments, **keywords)
+        tries.append(path)
+        raise PermissionError(errno.EACCES, "Denied", str(path))
+
+    monkeypatch.setattr(Path, "open", refuse)
+    monkeypatch.setattr(tempfile, "TemporaryFile", None)  # on Windows it retries almost for ever
+    assert run("chain.npz --pattern mask.csv --out design.shinf") == 2 and len(tries) == 1
+    assert capsys.readouterr().err.startswith("error: Cannot write design.shinf: Denied.")
 
 
 def test_an_impossible_bound_saves_nothing(capsys):

@@ -4,8 +4,9 @@ import errno
 import os
 import secrets
 import shutil
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,18 +14,7 @@ from typing import BinaryIO
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the place of `path` if the block ends without an error."""
-    target = Path(os.path.realpath(path))  # a symbolic link stays one
-    if target.exists() and not target.is_file():
-        raise ValueError(f"{path} is a folder or a device. Give the name of a file.")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(errno.EACCES, "The file is read-only", str(path))
-    # Unlike tempfile's files, this one gets the permissions of any other new file.
-    draft = target.with_name(f".sparsehinf-{secrets.token_hex(8)}.tmp")
-    try:
-        file = draft.open("xb")
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    try:
+    with _drafting(path) as (target, draft, file):
         with file:
             yield file
             file.flush()
@@ -32,5 +22,34 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+def check_writable(path: Path) -> None:
+    """Raise what `replacing` would raise at its start, and leave no trace."""
+    with _drafting(path) as (_, _, file):
+        file.close()
+
+
+@contextmanager
+def _drafting(path: Path) -> Iterator[tuple[Path, Path, BinaryIO]]:
+    """Yield the real target, a new file beside it, and that file opened. Errors name `path`."""
+    try:
+        target = Path(os.path.realpath(path))  # a symbolic link stays one
+        with suppress(FileNotFoundError):
+            if not stat.S_ISREG(target.stat().st_mode):
+                raise ValueError(f"{path} is a folder or a device. Give the name of a file.")
+            if not os.access(target, os.W_OK):
+                raise PermissionError(errno.EACCES, "The file is read-only")
+        # tempfile would keep the file private, and on Windows tries billions of names in a
+        # folder that cannot be written.
+        draft = target.with_name(f".sparsehinf-{secrets.token_hex(8)}.tmp")
+        file = draft.open("xb")
+        try:
+            yield target, draft, file
+        finally:
+            with suppress(OSError):  # it is gone, or its error would hide the first one
+                draft.unlink()
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None

@@ -97,7 +97,12 @@ def read_contents(path: str | os.PathLike[str]) -> Contents:
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, not {type(path).__name__}.")
-    return Path(path).expanduser()
+    file = Path(path)
+    # A tilde means a home only in ~ and ~user/...; a file or a folder may itself start with one.
+    first, *rest = file.parts or ("",)
+    if first == "~" or (first.startswith("~") and rest and not os.path.isdir(first)):
+        return Path(os.path.expanduser(file))
+    return file
 
 
 def regular_file(path: Any) -> Path:

@@ -3,12 +3,14 @@
 In a pattern, True marks a free gain of u = +K y.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem import node_order
 from sparsehinf._problem.inputs import as_array, as_count, as_number, check_size
 from sparsehinf._problem.labels import numbered
 from sparsehinf._problem.network import as_graph
@@ -268,8 +270,8 @@ def swing(graph: Any = 6, *, inertia: Any = 1.0, damping: Any = 0.1, noise: floa
     ----------
     graph : int, networkx graph, array_like or sparse matrix, optional
         The weights are the lines' susceptances b. A number gives a ring of so many generators.
-    inertia, damping : float or sequence of float, optional
-        M and D, for all generators or for each.
+    inertia, damping : float, sequence of float or dict, optional
+        M and D, for all generators or for each. A dict gives them by node.
     noise : float, optional
         The size of a disturbance on each reading of an angle or a frequency.
 
@@ -279,13 +281,18 @@ def swing(graph: Any = 6, *, inertia: Any = 1.0, damping: Any = 0.1, noise: floa
     >>> sh.examples.swing(2).state_labels
     ('frequency[0]', 'angle[1]', 'frequency[1]')
     """
-    count = len(as_graph(graph := _or_ring(graph), "graph")[0])
+    nodes, _ = as_graph(graph := _or_ring(graph), "graph", weight=None)
+    count = len(nodes)
 
     def each(value: Any, name: str, positive: bool) -> list[float]:
-        array = as_array(value, name)
+        is_dict = isinstance(value, Mapping)
+        array = as_array(node_order.from_dict(value, nodes, name) if is_dict else value, name)
         if array.shape not in ((), (count,)):
             raise ValueError(f"{name} has shape {array.shape}. Give one number, or {count}.")
-        return [as_number(x, name, positive=positive) for x in np.broadcast_to(array, count)]
+        values = [as_number(x, name, positive=positive) for x in np.broadcast_to(array, count)]
+        if not is_dict:
+            node_order.check_list(values, nodes, name)
+        return values
 
     machines = [
         _node(
@@ -297,7 +304,8 @@ def swing(graph: Any = 6, *, inertia: Any = 1.0, damping: Any = 0.1, noise: floa
     ]
     lines = np.zeros((machines[0].ndist, 2))
     lines[0, 0] = -1  # power that flows in lightens the load
-    plant = Plant.from_graph(graph, machines, lines, relative="angle", name="swing")
+    by_node = dict(zip(nodes, machines, strict=True))
+    plant = Plant.from_graph(graph, by_node, lines, relative="angle", name="swing")
     return plant.minimal(verbose=False)
 
 

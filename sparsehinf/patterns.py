@@ -21,6 +21,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_count, as_integers, as_number, check_size
 from sparsehinf._problem.labels import abridged
 from sparsehinf._problem.network import Network, as_graph, is_networkx
+from sparsehinf._problem.node_order import warn_if_order_matters
 from sparsehinf._problem.plant import Plant
 
 __all__ = [
@@ -118,8 +119,9 @@ def from_adjacency(
     ----------
     adjacency : array_like, sparse matrix, networkx graph or Plant
         A nonzero entry [i, j], or an edge from j to i, lets subsystem i read subsystem j. Nodes
-        that are not 0, 1, ... are numbered in the graph's order. A plant from `Plant.from_graph`
-        brings its graph and its owners; for another graph on its nodes, pass that, then the plant.
+        that are not 0, 1, ... are numbered in the graph's order, and numbers that the graph lists
+        out of order give a warning. A plant from `Plant.from_graph` brings its graph and its
+        owners; for another graph on its nodes, pass that, then the plant.
     controls, measurements, control_owners, measurement_owners : optional
         As in `block_diagonal`.
     hops : int, optional
@@ -241,7 +243,9 @@ def _network(plant: Plant, *others: Any) -> Network:
 def _hops(graph: Any, controls: Any, *others: Any) -> Array:
     """Return the fewest edges from each measurement to each control; inf if there is no route."""
     if isinstance(graph, Plant):
-        return _hops(_network(graph, controls).adjacency, graph, *others)
+        network = _network(graph, controls, *others)
+        hops = scipy.sparse.csgraph.dijkstra(network.adjacency != 0, unweighted=True)
+        return hops[np.ix_(network.control_owners, network.measurement_owners)]
     nodes, edges = as_graph(graph, "adjacency", weight=None)
     if isinstance(controls, Plant):
         own = _network(controls).nodes
@@ -253,11 +257,30 @@ def _hops(graph: Any, controls: Any, *others: Any) -> Array:
             )
         order = [nodes.index(node) for node in wanted]
         edges = edges[np.ix_(order, order)]
+        if not is_networkx(graph):
+            warn_if_order_matters(
+                own,
+                lambda rival: not np.array_equal(edges, edges[np.ix_(rival, rival)]),
+                "adjacency is a matrix, whose rows and columns are matched to",
+                "To leave no doubt, pass a networkx graph on the plant's nodes.",
+            )
     measurements, control_owners, measurement_owners = others
     rows, columns, _ = _layout(
         controls, measurements, control_owners, measurement_owners, len(edges)
     )
-    return scipy.sparse.csgraph.dijkstra(edges, unweighted=True)[np.ix_(rows, columns)]
+    hops = scipy.sparse.csgraph.dijkstra(edges, unweighted=True)
+    found = hops[np.ix_(rows, columns)]
+    # Owners name the nodes themselves if those are 0, 1, ...
+    by_owners = control_owners is not None and measurement_owners is not None
+    if not isinstance(controls, Plant) and not (by_owners and nodes == tuple(range(len(nodes)))):
+        warn_if_order_matters(
+            nodes,
+            lambda rival: not np.array_equal(found, hops[rival][:, rival][np.ix_(rows, columns)]),
+            "The subsystems of this pattern are",
+            "To leave no doubt, pass a plant from Plant.from_graph after the graph, or pass "
+            "networkx.to_numpy_array(graph, nodelist).T with the nodes in the order of your plant.",
+        )
+    return found
 
 
 def _vector(value: Any, name: str) -> Array:

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import warnings
 
 import control
 import matplotlib.pyplot as plt
@@ -88,7 +89,8 @@ def test_relative_signals_are_differences_on_edges_and_deviations_from_the_mean(
 
 def test_weights_parallel_edges_and_numbered_nodes():
     graph = nx.MultiGraph([(2, 0, {"b": 4}), (0, 2, {"b": 1}), (1, 0), (1, 1, {"b": 9})])
-    plant = Plant.from_graph(graph, (0, 1), 1, weight="b", dt=True)
+    with pytest.warns(UserWarning, match=r"lack 'b'.*\(0, 1\)"):
+        plant = Plant.from_graph(graph, (0, 1), 1, weight="b", dt=True)
     assert_array_equal(plant.A, -nx.laplacian_matrix(graph, range(3), "b").toarray())
     assert plant.network.nodes == (0, 1, 2) and plant.dt is True
     assert_array_equal(Plant.from_graph(ARROWS, LAG, weight=None).network.adjacency, ARROWS != 0)
@@ -225,11 +227,11 @@ def test_the_grid_follows_the_swing_equations():
     assert_allclose(response[1:9:3, 0:9:3], -s * angles)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["platoon", "consensus", "swing"])
 def test_examples_design_with_defaults(name):
-    plant = getattr(sh.examples, name)()
-    result = sh.Structured(plant, patterns.from_adjacency(plant)).solve()
+    with warnings.catch_warnings(action="error"):
+        plant = getattr(sh.examples, name)()
+        result = sh.Structured(plant, patterns.from_adjacency(plant)).solve()
     loop = plant.sys.lft(control.ss([], [], [], result.K), plant.ncon, plant.nmeas)
     assert loop.poles().real.max() < 0
     assert result.gamma == pytest.approx(control.linfnorm(loop)[0], rel=1e-6)

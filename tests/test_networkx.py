@@ -1,3 +1,6 @@
+import copy
+import json
+import pickle
 import sys
 
 import matplotlib.pyplot as plt
@@ -71,3 +74,34 @@ def test_a_network_gets_its_own_nodes_back():
     plant = Plant.from_graph(grid, (-1, 1), coupling=1)
     found = evaluate(plant, -0.1 * patterns.from_adjacency(plant)).graph()
     assert list(found) == list(grid) and set(found.edges) == set(grid.to_directed().edges)
+
+
+@pytest.mark.parametrize("writer", ["write_graphml", "write_graphml_xml", "write_gexf"])
+def test_the_graph_is_written_with_its_links_as_json(writer, tmp_path):
+    networkx = pytest.importorskip("networkx")
+    write, path = getattr(networkx, writer), tmp_path / "graph.xml"
+    read = networkx.read_gexf if "gexf" in writer else networkx.read_graphml
+    graph = measured(PLANT, K).graph(owners=OWNERS, names=["a", 7, "c"])
+    links = [("u[1]", "p[0]", 0.3), ("u[1]", "v[0]", -0.4)]
+    copies = graph.copy(), copy.deepcopy(graph), pickle.loads(pickle.dumps(graph))
+    for each in (graph, *copies, graph.to_undirected(), graph.subgraph(["a", 7])):
+        write(each, path)
+        found = read(path)
+        edge, node = found.edges["a", "7"], found.nodes["7"]
+        assert [tuple(link.values()) for link in json.loads(edge["links"])] == links
+        assert json.loads(node["measurements"]) == ["p[1]", "v[1]"] and edge["weight"] == 0.4
+        kept = each.edges["a", 7]["links"]
+        assert isinstance(kept, list) and repr(kept) == repr(list(kept)) and kept[1].gain == -0.4
+        assert kept == links and each.nodes[7]["controls"] == ("u[1]",)
+    result = example("pi")
+    write(result.graph(), path)
+    ((_, text),) = read(path).nodes(data="links")
+    assert json.loads(text) == [result.links()[0]._asdict()]
+
+
+def test_other_graphs_are_written_as_networkx_would(tmp_path):
+    networkx = pytest.importorskip("networkx")
+    graph = measured(PLANT, K).graph()
+    graph.add_node("mine", links=[1, 2])
+    with pytest.raises((networkx.NetworkXError, TypeError), match="does not support"):
+        networkx.write_graphml(graph, tmp_path / "graph.xml")

@@ -164,6 +164,8 @@ def test_the_graph_follows_other_blocks_too():
     assert title(local, groups=groups).startswith("0 links between 2 ")
     assert title(local, groups="rows") == title(local, groups="columns") == title(local)
     with pytest.raises(TypeError, match="names must be a list"):
+        chain().plot_graph(names={"a", "b", "c"})
+    with pytest.raises(ValueError, match=r"names has no entry for node 'u\[0\]'"):
         chain().plot_graph(names={0: "a", 1: "b", 2: "c"})
 
 

@@ -1,7 +1,7 @@
 """The communication graph between subsystems."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import control
@@ -17,7 +17,8 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._plots import canvas
 from sparsehinf._plots.subsystems import Layout
 from sparsehinf._problem.inputs import as_matrix
-from sparsehinf._problem.labels import as_list, counted
+from sparsehinf._problem.labels import counted
+from sparsehinf._problem.node_order import check_list
 
 _MOST_NAMES = 40
 _MOST_ARROWS = 400
@@ -27,11 +28,11 @@ def plot_graph(
     K: Array, gamma: float, layout: Layout, names: Any, positions: Any, ax: Any
 ) -> control.ControlPlot:
     rows, columns, count = layout.rows, layout.columns, len(layout.names)
-    names = layout.names if names is None else as_list(names, "names")
+    names = layout.names if names is None else layout.chosen_names(names)
     if len(names) != count:
         raise ValueError(f"names must list one name for each of the {count} subsystems.")
     on_circle = positions is None
-    points = _circle(count) if on_circle else as_matrix(positions, "positions", (count, 2))
+    points = _circle(count) if on_circle else _points(positions, layout, names)
     sizes = np.zeros((count, count))  # the largest gain to each subsystem from each
     np.maximum.at(sizes, (rows[:, None], columns), np.abs(K))
     local = sizes.diagonal() > 0
@@ -55,6 +56,19 @@ def plot_graph(
     below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
     legend = axes.legend(handles=lines, ncols=2, markerscale=9 / diameter, **below)
     return canvas.finished([axes], [lines], legend)
+
+
+def _points(positions: Any, layout: Layout, names: Sequence[Any]) -> Array:
+    shape = len(names), 2
+    if not isinstance(positions, Mapping):
+        points = as_matrix(positions, "positions", shape)
+        check_list(list(points), layout.nodes, "positions")
+        return points
+    # A layout that networkx made for graph(names=...) has those names as its keys.
+    keys, by_node = list(positions), layout.nodes and set(layout.nodes) <= set(positions)
+    if not by_node and all(name in keys for name in names):
+        return as_matrix([positions[name] for name in names], "positions", shape)
+    return as_matrix(layout.from_dict(positions, "positions"), "positions", shape)
 
 
 def _figure_size(points: Array) -> tuple[float, float]:

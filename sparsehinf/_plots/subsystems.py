@@ -1,13 +1,16 @@
 """Which subsystem each control and each measurement belongs to."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsehinf._numerics.system import Array, System
+from sparsehinf._problem import node_order
 from sparsehinf._problem.inputs import as_integers
-from sparsehinf._problem.network import node_names
+from sparsehinf._problem.labels import as_list
+from sparsehinf._problem.network import Nodes, node_names
 from sparsehinf._problem.plant import Plant
 
 Owners = tuple[Array, Array]
@@ -21,6 +24,21 @@ class Layout(NamedTuple):
     rows: Array
     columns: Array
     directed: bool = True  # whether the two directions between a pair count as two links
+    nodes: Nodes = ()  # those of the plant's network, if they are the subsystems
+
+    def from_dict(self, values: Mapping[Any, Any], name: str) -> list[Any]:
+        """Take a value for each subsystem, by its node or else by its default name."""
+        if self.nodes:
+            return node_order.from_dict(values, self.nodes, name)
+        return node_order.from_dict({str(key): values[key] for key in values}, self.names, name)
+
+    def chosen_names(self, names: Any) -> list[Any]:
+        if isinstance(names, Mapping):
+            return self.from_dict(names, "names")
+        names = as_list(names, "names")
+        if len(names) == len(self.nodes):
+            node_order.check_list(names, self.nodes, "names")
+        return names
 
 
 def layout(
@@ -37,7 +55,7 @@ def layout(
         nodes, _, rows, columns = plant.network
         low, high = np.minimum(rows[:, None], columns), np.maximum(rows[:, None], columns)
         directed = groups is None or not np.array_equal(groups, low * len(nodes) + high)
-        return Layout(list(node_names(nodes)), rows, columns, directed)
+        return Layout(list(node_names(nodes)), rows, columns, directed, nodes)
     linked = None if groups is None else from_groups(groups)
     found = _numbered(*(linked or from_pattern(pattern) or from_plant(plant._system)))
     controls, measurements = np.array(plant.control_labels), np.array(plant.measurement_labels)

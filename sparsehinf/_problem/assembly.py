@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.linalg import block_diag
 
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem import labels, partition
+from sparsehinf._problem import labels, node_order, partition
 from sparsehinf._problem.inputs import Timebase, as_array, as_matrix, as_timebase, check_size
 from sparsehinf._problem.matrices import LETTERS, as_state_matrix, as_system
 from sparsehinf._problem.network import Network, Nodes, as_graph, node_names
@@ -68,9 +68,9 @@ def assemble(
 
 def _parts(dynamics: Any, nodes: Nodes, convert: Callable[[Any], _Node]) -> list[_Node]:
     if isinstance(dynamics, Mapping):
-        if missing := [repr(node) for node in nodes if node not in dynamics]:
-            raise ValueError(f"dynamics has no entry for node {labels.abridged(missing, 6)}.")
-        dynamics = [dynamics[node] for node in nodes]
+        dynamics = node_order.from_dict(dynamics, nodes, "dynamics")
+    elif isinstance(dynamics, list) and len(dynamics) == len(nodes):
+        node_order.check_list(dynamics, nodes, "dynamics")
     if not isinstance(dynamics, list):
         return [convert(dynamics)] * len(nodes)
     if len(dynamics) != len(nodes):

@@ -8,9 +8,9 @@ import numpy as np
 
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_integers, as_matrix, check_size, read_only
-from sparsehinf._problem.labels import Labels, as_list
-
-Nodes = tuple[Hashable, ...]
+from sparsehinf._problem.labels import Labels, abridged, as_list
+from sparsehinf._problem.node_order import Nodes, Shuffled, ordered
+from sparsehinf._problem.notices import warn
 
 
 class Network(NamedTuple):
@@ -26,7 +26,9 @@ def as_network(arguments: Mapping[str, Any], shape: tuple[int, int]) -> Network 
     """Check the fields of a network among a plant's arguments, which may come from a file."""
     if "nodes" not in arguments:
         return None
-    nodes = tuple(as_list(arguments["nodes"], "nodes"))
+    nodes = arguments["nodes"]
+    if not isinstance(nodes, Shuffled):
+        nodes = tuple(as_list(nodes, "nodes"))
     owners = []
     for name, count in zip(Network._fields[2:], shape, strict=True):
         owners.append(read_only(as_integers(arguments[name], name)))
@@ -56,8 +58,9 @@ def as_graph(graph: Any, name: str, weight: str | None = "weight") -> tuple[Node
     if not count:
         raise ValueError(f"{name} has no nodes. Add at least one.")
     check_size((count, count), name)
-    # Numbered nodes keep their numbers, in whatever order the edges brought them in.
-    nodes = tuple(range(count) if set(graph) == set(range(count)) else graph)
+    nodes = ordered(graph)
+    if weight:
+        _warn_of_missing_weights(graph, weight)
     place, adjacency = {node: i for i, node in enumerate(nodes)}, np.zeros((count, count))
     for source, target, data in graph.edges(data=True):
         edge = f"The {weight!r} of the edge {(source, target)!r}"
@@ -68,6 +71,24 @@ def as_graph(graph: Any, name: str, weight: str | None = "weight") -> tuple[Node
     if not graph.is_directed():
         adjacency = adjacency + adjacency.T - np.diag(adjacency.diagonal())
     return nodes, adjacency
+
+
+def _warn_of_missing_weights(graph: Any, weight: str) -> None:
+    edges = list(graph.edges(data=True))
+    bare = [repr((source, target)) for source, target, data in edges if weight not in data]
+    present = dict.fromkeys(key for *_, data in edges for key in data)
+    # As in networkx, the default attribute may be left out, but not misspelt.
+    misspelt = any(key != weight and str(key).lower().rstrip("s") == weight for key in present)
+    if not bare or (weight == "weight" and not misspelt):
+        return
+    found = f"the attributes {abridged(list(map(repr, present)))}" if present else "no attributes"
+    if len(bare) == len(edges):
+        problem = f"No edge has the attribute {weight!r}, so every weight is 1."
+        remedy = "Name the right one as weight=, or pass weight=None."
+    else:
+        problem = f"These edges lack {weight!r}, so their weight is 1: {abridged(bare, 6)}."
+        remedy = f"Set {weight!r} on every edge."
+    warn(f"{problem} The edges have {found}. {remedy}")
 
 
 def node_names(nodes: Sequence[Hashable]) -> Labels:

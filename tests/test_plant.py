@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+from sparsehinf import evaluate, load
 from sparsehinf._problem.matrices import LETTERS
 from sparsehinf._problem.plant import Plant
 
@@ -275,3 +276,12 @@ def test_a_sampled_plant_keeps_its_labels():
     assert (held.dt, held.name, held.control_labels) == (0.5, "tank", ("valve",))
     with pytest.raises(ValueError, match="already"):
         held.sample(0.1)
+
+
+@pytest.mark.parametrize("suffix", [".shinf", ".mat"])
+def test_a_name_keeps_its_dot_except_in_python_control(suffix, tmp_path):
+    plants = [Plant.from_lq(-mass, 1, 1, 1, name=f"M{mass}") for mass in (0.5, 1.5)]
+    evaluate(plants, -1).save(path := tmp_path / f"M0.5{suffix}")
+    result = load(path)
+    assert list(result.cases) == ["M0.5", "M1.5"] and result.plant.sample(0.1).name == "M0.5"
+    assert (result.plant.sys.name, result.closed_loop().name) == ("M0_5", "M0_5_closed_loop")

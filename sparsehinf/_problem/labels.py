@@ -38,8 +38,8 @@ def as_label(value: Any, name: str, dots: bool = False) -> str:
         raise TypeError(f"{name} must be text, but got {value!r:.40}.")
     if not value or ("." in value and not dots):
         raise ValueError(
-            f"{name} cannot be {value!r}: python-control needs names that are not empty and, "
-            "except for states, have no '.'."
+            f"{name} cannot be {value!r}: python-control needs names that are not empty, and "
+            "inputs that have no '.'."
         )
     return str(value)
 

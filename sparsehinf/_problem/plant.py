@@ -21,6 +21,7 @@ from sparsehinf._problem.minimal import describe, without_hidden_modes
 from sparsehinf._problem.network import Network, as_network
 from sparsehinf._problem.reading.contents import read_contents
 from sparsehinf._problem.reading.plants import plant_arguments
+from sparsehinf._problem.sampling import sampled
 
 Names = str | Sequence[str] | None
 
@@ -61,6 +62,7 @@ class Plant:
         0 for continuous time, the sampling period, or True for discrete time with no stated
         period. None (unspecified) is continuous time, and gives systems with ``dt=0``.
     name : str
+        In the names of python-control systems, a dot in it becomes ``_``.
     state_labels : tuple of str
     control_labels : tuple of str
     measurement_labels : tuple of str
@@ -250,7 +252,8 @@ class Plant:
             An edge from j to i, or the entry [i, j] of a matrix, lets node j act on node i.
         dynamics : Plant, control.LTI or tuple, or a list or dict with one for each node
             A tuple is (A, B), with y = x, or (A, B, C). A `Plant` brings its own d and z. For the
-            others, d adds to u, and z = [y; u].
+            others, d adds to u, and z = [y; u]. A dict goes by node, and a list in the order of
+            ``network.nodes``, with a warning if the graph lists numbered nodes out of order.
         coupling : float or array_like, optional
             Adds coupling · Σⱼ wᵢⱼ (yⱼ − yᵢ), without sensor noise, to the disturbance of node i.
         relative : bool, str or list of str, optional
@@ -259,6 +262,7 @@ class Plant:
             states from the mean over the nodes. See `minimal`.
         weight : str or None, optional
             The edges' attribute that holds wᵢⱼ, which is 1 where it is missing. None makes all 1.
+            An attribute other than "weight" gives a warning if any edge lacks it.
         dt : float or True, optional
             The time base. The default is that of the nodes, or else continuous time.
         name : str, optional
@@ -316,7 +320,7 @@ class Plant:
         vars(self).update(
             _system=as_system(arguments, discrete=bool(dt)),
             dt=dt,
-            name="plant" if name is None else labels.as_label(name, "name"),
+            name="plant" if name is None else labels.as_label(name, "name", dots=True),
         )
 
         def named(role: str, default: Labels) -> Labels:
@@ -380,6 +384,11 @@ class Plant:
         return float(self.dt or 1)
 
     @property
+    def _system_name(self) -> str:
+        """python-control allows no dot in the name of a system."""
+        return self.name.replace(".", "_")
+
+    @property
     def sys(self) -> control.StateSpace:
         """A new `control.StateSpace` with inputs [d, u] and outputs [z, y].
 
@@ -390,12 +399,20 @@ class Plant:
         z = labels.kept_apart(self.performance_labels, inputs + self.measurement_labels, "z")
         D = np.block([[self.H, self.D], [self.Dyd, self.Dyu]])
         matrices = self.A, np.hstack([self.G, self.B]), np.vstack([self.C, self.Cy]), D
-        return self._state_space(matrices, inputs, z + self.measurement_labels, self.name)
+        return self._state_space(matrices, inputs, z + self.measurement_labels, self._system_name)
 
-    def sample(self, dt: float, method: str = "zoh") -> Self:
+    def sample(
+        self,
+        dt: float,
+        method: str = "zoh",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+    ) -> Self:
         """Return the plant in discrete time, with its labels.
 
-        ``method`` is one of `control.StateSpace.sample`, such as "zoh" or "tustin".
+        The arguments are those of `control.StateSpace.sample`: a `method` such as "zoh" or
+        "tustin", the `alpha` of "gbt", and a frequency in rad/s at which "tustin" is exact.
+        "zoh" holds the inputs of any weights too, so it warns of poles that are too fast for `dt`.
 
         Examples
         --------
@@ -405,8 +422,8 @@ class Plant:
         """
         if self.dt:
             raise ValueError(f"This plant is sampled already, at dt={self.dt}. Sample its source.")
-        sampled = self.sys.sample(as_number(dt, "dt", positive=True), method)
-        matrices = partition.by_count(sampled, self.ncon, self.nmeas)
+        discrete = sampled(self.sys, dt, method, alpha, prewarp_frequency)
+        matrices = partition.by_count(discrete, self.ncon, self.nmeas)
         return self._build(
             self.__getstate__() | {name: matrices[name] for name in (*LETTERS, "dt")}
         )
@@ -488,7 +505,7 @@ class Plant:
         loop = law.close(replace(self._system, C=C, D=D, H=H), delay)
         own = labels.numbered("xk", law.order) + labels.numbered("xd", len(loop.A) - n - law.order)
         states = labels.kept_apart(own, self.state_labels, "k")
-        name = f"{self.name}_closed_loop"
+        name = f"{self._system_name}_closed_loop"
         return self._state_space(loop[:4], self.disturbance_labels, names, name, states)
 
     def _state_space(

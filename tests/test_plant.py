@@ -285,3 +285,4 @@ def test_a_name_keeps_its_dot_except_in_python_control(suffix, tmp_path):
     result = load(path)
     assert list(result.cases) == ["M0.5", "M1.5"] and result.plant.sample(0.1).name == "M0.5"
     assert (result.plant.sys.name, result.closed_loop().name) == ("M0_5", "M0_5_closed_loop")
+    assert result.controller().name == "M0_5_controller"

@@ -43,7 +43,7 @@ def test_its_own_lams_give_a_clean_front(masses, points, refine):
 def test_refinement_raises_gamma_only_by_the_roughness_of_l1(keywords, excess):
     sweep = sh.tradeoff(chain(2), points=4, **keywords)
     for lam, gamma in zip(sweep.lams, sweep.gammas, strict=True):
-        l1 = sh.SparsityPromoting(chain(2), lam, refine=False).solve()
+        l1 = sh.SparsityPromoting(chain(2), lam, refine=False).solve(**keywords)
         assert gamma <= (1 + excess) * l1.gamma
 
 

@@ -105,7 +105,7 @@ def test_a_narrow_filter_has_the_norm_of_its_coefficients(design, arguments):
     transfer = control.tf(*design(*arguments), True)
     points = np.exp(1j * np.r_[np.geomspace(1e-3, 0.03, 300), 0.1, np.pi])
     truth = max(abs(exact_response(transfer, point).item()) for point in points)
-    assert sh.hinf_norm(transfer) == pytest.approx(truth, rel=2e-3)
+    assert sh.hinf_norm(transfer) == pytest.approx(truth, rel=5e-4)
     b, a = transfer.num[0][0], transfer.den[0][0]
     weighted = control.tf([[b, [1]], [[1], [0]]], [[a, [1]], [[1], [1]]], True)
     plant = sh.Plant(weighted, ncon=1, nmeas=1)

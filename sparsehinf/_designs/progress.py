@@ -1,10 +1,11 @@
 """A progress bar for terminals and notebooks."""
 
 import sys
-import warnings
 from typing import Any
 
 from tqdm import tqdm
+
+from sparsehinf._problem.notices import muted
 
 _PATIENCE = 2.0
 
@@ -18,7 +19,7 @@ def progress_bar(wanted: bool | None, name: str, unit: str, total: int | None = 
     shown = (in_notebook or in_terminal) if wanted is None else wanted
     bar: Any = _Bar
     if shown and in_notebook:
-        with warnings.catch_warnings(action="ignore"):  # without ipywidgets, a text bar will do
+        with muted():  # without ipywidgets, a text bar will do
             from tqdm import auto
         bar = auto.tqdm
     return bar(

@@ -271,7 +271,7 @@ class Result(Rebuilt, ResultPlots):
             inputs=list(plant.measurement_labels),
             outputs=list(plant.control_labels),
             states=list(kept_apart(numbered("xk", self._law.order), plant.state_labels, "k")),
-            name=f"{plant.name}_controller",
+            name=f"{plant._system_name}_controller",
             remove_useless_states=False,
         )
 
@@ -282,9 +282,7 @@ class Result(Rebuilt, ResultPlots):
         """
         return Links._of(self._loops, lambda: self._digits)
 
-    def graph(
-        self, *, blocks: Any = None, owners: Any = None, names: Sequence[Any] | None = None
-    ) -> Any:
+    def graph(self, *, blocks: Any = None, owners: Any = None, names: Any = None) -> Any:
         """Return what `plot_graph` draws as a ``networkx.DiGraph``. It takes the same arguments.
 
         An edge runs from a subsystem to each other one that reads its measurements. Its "links"

@@ -79,7 +79,7 @@ class ResultPlots(ABC):
         *,
         blocks: Any = None,
         owners: Any = None,
-        names: Sequence[str] | None = None,
+        names: Sequence[str] | Mapping[Any, str] | None = None,
         positions: Any = None,
         ax: Axes | None = None,
     ) -> control.ControlPlot:
@@ -95,10 +95,10 @@ class ResultPlots(ABC):
             How many consecutive controls, and how many measurements, each subsystem has.
         owners : pair of sequences of int, optional
             Instead of `blocks`: the subsystem (0, 1, ...) of each control and of each measurement.
-        names : sequence of str, optional
-            A name for each subsystem.
-        positions : array_like, optional
-            A row (x, y) for each subsystem. The default is a circle.
+        names : sequence of str or dict, optional
+            A name for each subsystem. A dict goes by the nodes of `graph`.
+        positions : array_like or dict, optional
+            A row (x, y) for each subsystem, or a layout from networkx. The default is a circle.
         ax : matplotlib.axes.Axes, optional
         """
         sizes, _ = link_sizes(self._law, self.plant)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
@@ -33,37 +34,61 @@ def realize(fractions: Fractions, discrete: bool, strict: bool) -> Loop:
         strict = strict and _lasting(_companions(fractions, discrete)) > 0
         Response(fractions, discrete).check(strict)
     reduced = [[_without_false_modes(*pair, discrete) for pair in row] for row in fractions]
-    return _companions(reduced, discrete)
+    return _companions(reduced, discrete, centred=discrete)
 
 
-def _companions(fractions: Fractions, discrete: bool) -> Loop:
+def _companions(fractions: Fractions, discrete: bool, centred: bool = False) -> Loop:
     H = np.zeros((len(fractions), len(fractions[0])))
-    blocks: dict[tuple[int, tuple[float, ...]], Array] = {}  # (input, denominator) -> rows of C
+    # (input, centre, denominator) -> rows of C
+    blocks: dict[tuple[int, int, tuple[float, ...]], Array] = {}
     for i, row in enumerate(fractions):
         for j, (numerator, denominator) in enumerate(row):
+            if centre := _centre(denominator) if centred else 0:
+                numerator, denominator = (_about(centre, p) for p in (numerator, denominator))
             padded = np.pad(numerator, (denominator.size - numerator.size, 0)) / denominator[0]
             monic = denominator / denominator[0]
             H[i, j] = padded[0]
             remainder = (padded - padded[0] * monic)[1:]
             if remainder.any():
-                rows = blocks.setdefault((j, tuple(monic)), np.zeros((len(H), remainder.size)))
+                rows = blocks.setdefault(
+                    (j, centre, tuple(monic)), np.zeros((len(H), remainder.size))
+                )
                 rows[i] = remainder
 
     n = sum(rows.shape[1] for rows in blocks.values())
     A, G, C = np.zeros((n, n)), np.zeros((n, H.shape[1])), np.zeros((H.shape[0], n))
     start = 0
-    for (j, coefficients), rows in blocks.items():
+    for (j, centre, coefficients), rows in blocks.items():
         block = slice(start, start + rows.shape[1])
         with np.errstate(invalid="ignore"):  # scipy casts huge scale factors to integers
             A[block, block], (scale, _) = scipy.linalg.matrix_balance(
                 scipy.linalg.companion(coefficients), permute=False, separate=True
             )
+        A[block, block] += centre * np.eye(rows.shape[1])
         C[:, block] = rows * scale / scale[0]
         size = np.sqrt(np.abs(C[:, block]).max())
         G[start, j] = size
         C[:, block] /= size
         start = block.stop
     return Loop(A, G, C, H, discrete)
+
+
+def _centre(denominator: Array) -> int:
+    """Return 1 or −1 if the poles crowd there, and else 0."""
+    mean = -denominator[1] / denominator[0] / (denominator.size - 1) if denominator.size > 1 else 0
+    return int(np.sign(mean)) if 0.9 < abs(mean) < 1.1 else 0
+
+
+def _about(centre: int, polynomial: Array) -> Array:
+    """Return the coefficients in powers of z − ``centre``, exactly up to their own rounding.
+
+    In powers of z, a companion form with crowded poles loses its response to round-off.
+    """
+    terms = [Fraction(float(term)) for term in polynomial]
+    for end in range(len(terms), 1, -1):
+        for k in range(1, end):
+            terms[k] += centre * terms[k - 1]
+    return np.array(terms, float)
 
 
 def _without_false_modes(

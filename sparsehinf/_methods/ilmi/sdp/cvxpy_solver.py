@@ -1,7 +1,6 @@
 """The same programs through cvxpy: a second opinion, and the way to MOSEK."""
 
 import math
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -19,6 +18,7 @@ from sparsehinf._methods.ilmi.sdp.program import (
 )
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.notices import muted
 
 _BUILT_IN = "leave solver=None for the built-in solver"
 
@@ -35,8 +35,7 @@ def check_solver(name: str) -> str:
     X = cp.Variable((3, 3), symmetric=True)
     trial = cp.Problem(cp.Minimize(cp.trace(X)), [X >> np.eye(3)])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             trial.solve(solver=solver)
     except Exception as error:  # each solver has exception classes of its own
         raise ValueError(_diagnosis(solver, error)) from None
@@ -123,8 +122,7 @@ def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:
 
 def _run(problem: Any, solver: str, accuracy: float, budget: Budget) -> Outcome:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with muted(), np.errstate(all="ignore"):
             # Compiling first lets the solver's limit count only the time that is then left.
             problem.get_problem_data(solver)
             budget.check()

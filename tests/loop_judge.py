@@ -30,7 +30,7 @@ def static(plant, K):
     return control.ss([], [], [], K, plant.dt or 0)
 
 
-def swept(plant, controller, factors=1.0, delay=0.0, frequencies=None):
+def swept(plant, controller, factors=1.0, delay=0.0, frequencies=None, each=False):
     """Return the highest gain over a sweep, with each link multiplied and truly delayed."""
     dt, nz, nd = float(plant.dt or 0), plant.nperf, plant.ndist
     if frequencies is None:
@@ -43,7 +43,8 @@ def swept(plant, controller, factors=1.0, delay=0.0, frequencies=None):
     dx = np.hstack([P.A, P.B[:, nd:], P.B[:, :nd]]) - s[:, None, None] * np.eye(n, y.shape[1])
     rows = np.concatenate([dx, K @ y - np.eye(plant.ncon, y.shape[1], n)], axis=1)
     x_and_u = np.linalg.solve(rows[..., :-nd], -rows[..., -nd:])
-    return np.linalg.svd(z[:, :-nd] @ x_and_u + z[:, -nd:], compute_uv=False).max()
+    gains = np.linalg.svd(z[:, :-nd] @ x_and_u + z[:, -nd:], compute_uv=False)[:, 0]
+    return gains if each else gains.max()
 
 
 def _response(system, s):

@@ -12,7 +12,6 @@ from slycot_judge import norm
 
 import sparsehinf as sh
 from sparsehinf._methods.direct import descent
-from sparsehinf._numerics.wiring import _approximants
 from sparsehinf.examples import mass_spring, mass_spring_pattern
 
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
@@ -115,45 +114,6 @@ def test_a_pi_controller_survives_without_the_integrator_of_a_lost_link():
     sweeps = [swept(plant, result.controller(), (np.arange(2) != i)[:, None]) for i in range(-1, 2)]
     assert max(sweeps) <= result.gamma * (1 + 1e-6) and max(sweeps) > 0.95 * result.gamma
     assert sorted(case.controller().nstates for case in result.cases.values()) == [1, 1, 2]
-
-
-@pytest.mark.parametrize("order", [1, 2, 5, 12])
-def test_the_model_of_a_delay_is_pades(order):
-    A, G, C, H, _ = _approximants(np.array([0.7]), order)
-    assert control.ss(A, G, C, H)(3j) == pytest.approx(control.tf(*control.pade(0.7, order))(3j))
-
-
-def test_a_delay_in_continuous_time():
-    plant = mass_spring(4, feedthrough=0)
-    result = sh.Structured(plant, mass_spring_pattern(4), delay=0.4).solve(restarts=0)
-    assert result.gamma == pytest.approx(3.593, rel=0.01) and not result.controller().nstates
-    assert swept(plant, result.controller(), delay=0.4) == pytest.approx(result.gamma, rel=0.01)
-    assert len(result.P) == result.closed_loop().nstates == 8 + 4 * result.settings["pade_order"]
-
-
-def test_a_long_delay_gets_a_finer_model():
-    plant = sh.Plant.from_matrices([[0, 1], [-100, -1]], [0, 1], [0, 1], [1, 0])
-    result = sh.evaluate(plant, [[3, 0]], delay=2, gain_tolerance=0)
-    true = swept(plant, result.controller(), delay=2, frequencies=np.linspace(0, 30, 9001))
-    assert result.settings["pade_order"] > 6 and result.gamma == pytest.approx(true, rel=0.01)
-
-
-def test_the_delay_margin_of_an_integrator():
-    for delay in 0.99 * math.pi / 2, 1.01 * math.pi / 2:
-        result = sh.evaluate(scalar(0.0), -1, delay=delay, gain_tolerance=0)
-        assert (result.status == "unstable") == (delay > math.pi / 2)
-
-
-@pytest.mark.parametrize("form", [sh.controllers.gain(), sh.controllers.pi()], ids=str)
-def test_delays_by_link_are_exact_in_discrete_time(form):
-    plant = sh.Plant.from_lq([[0.9, 0.1], [0.05, 0.8]], np.eye(2), 1, 0.5, dt=0.1)
-    delay = np.array([[0.1, 0.3], [0.2, 0]])
-    result = sh.Structured(plant, controller=form, delay=delay).solve(restarts=0)
-    peak = np.array([max(result.worst_case().frequency, 1e-9)])
-    assert swept(plant, result.controller(), delay=delay) <= result.gamma * (1 + 1e-6)
-    assert swept(plant, result.controller(), 1, delay, peak) == pytest.approx(
-        result.gamma, rel=1e-4
-    )
 
 
 @pytest.mark.parametrize(

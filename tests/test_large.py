@@ -53,7 +53,8 @@ def test_a_model_has_the_plants_response_and_unstable_poles(small_is_large, kind
     if kind == "integrator":
         plant = rod(150, growth=16 - np.linalg.eigvalsh(plant.A)[-1])
     elif kind == "sampled":
-        plant = plant.sample(1e-3)
+        with pytest.warns(UserWarning, match="Nyquist"):
+            plant = plant.sample(1e-3)
     elif kind == "units":
         T = np.logspace(-4, 4, 150)[:, None]
         matrices = T * plant.A / T.T, T * plant.B, T * plant.G, plant.C / T.T, plant.D

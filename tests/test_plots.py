@@ -5,6 +5,7 @@ import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from loop_judge import swept
 from matplotlib.patches import FancyArrowPatch
 from result_cases import AWKWARD, awkward, chain, example, lqr_gain, measured, sweep
 
@@ -255,8 +256,8 @@ def test_sigma_overlays_the_cases():
     plot = draw(result, "plot_sigma")
     for name, case in result.cases.items():
         w, values = line(plot, name).get_data()
-        responses = case.closed_loop()(1j * w).transpose(2, 0, 1)
-        np.testing.assert_allclose(values, np.linalg.norm(responses, 2, axis=(1, 2)), rtol=1e-8)
+        true = swept(case.plant, case.controller(), 1, result.settings["delay"], w, each=True)
+        np.testing.assert_allclose(values, true, rtol=1e-8)
 
 
 def test_a_crowd_of_cases_is_thinned_but_shows_the_worst_and_the_intact():

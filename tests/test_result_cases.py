@@ -173,7 +173,7 @@ def test_printed_gains_keep_the_requests():
 
 def test_only_printing_a_small_design_costs_norms(monkeypatch):
     result = measured(LAG, -math.pi)
-    monkeypatch.setattr(digits, "peak", lambda _: pytest.fail("a norm was computed"))
+    monkeypatch.setattr(digits, "_serves", lambda *_: pytest.fail("a norm was computed"))
     assert repr(result) and result.links()[0].gain == -math.pi
     monkeypatch.setattr(digits, "_OVERHEAD", 1000)
     assert typed_in(result) == -math.pi

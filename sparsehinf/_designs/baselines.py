@@ -6,21 +6,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsehinf._designs.choice import check_size
 from sparsehinf._designs.designs import Structured
-from sparsehinf._designs.evidence import certified, with_worst_gamma
+from sparsehinf._designs.evidence import with_evidence
 from sparsehinf._designs.finish import warn_unless_converged
 from sparsehinf._designs.given import as_law
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.keywords import CaseKeywords, LimitKeywords, spelt_out
 from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
 from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import layout_of
+from sparsehinf._designs.posing import layout_of, refuse_too_many_states
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import UNFAITHFUL, is_faithful, with_finer_delays
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Task
@@ -128,6 +126,7 @@ def evaluate(
         raise TypeError("evaluate needs one controller, as K or as controller.")
     began, design = time.monotonic(), Structured(plant, None, **keywords)
     law = as_law(controller if K is None else K, "K", design.plant)
+    refuse_too_many_states(design.plant.nstates, law.order)
     links = replace(design._links(), pattern=law.pattern)
     if law.parameters:
         form = Controller("pid" if "Kd" in law.parameters else "pi", tau=law.parameters.get("tau"))  # type: ignore[arg-type]
@@ -139,10 +138,7 @@ def evaluate(
     with computing():
         for each in task.plants:
             refuse_ill_posed(law, each._system, task.delay)
-        task = with_finer_delays(task, gain := task.gain(law), UNLIMITED)
-        if not is_faithful(task, gain, UNLIMITED):
-            raise ValueError(UNFAITHFUL + " Add the lag of the actuators to the plant.")
-        return warn_unless_converged(_assessed(task, gain, began), stacklevel=4)
+        return warn_unless_converged(_assessed(task, task.gain(law), began), stacklevel=4)
 
 
 def convex_structured(
@@ -217,19 +213,23 @@ def _named(design: Structured, name: str, layout: Layout | None = None) -> Task:
 
 def _assessed(task: Task, K: Array, began: float) -> Result:
     """Make a result for one gain. The KKT residual is for minimising γ over the free gains."""
-    record = Journal(task, Options(progress=False)).measured(K, "start")
-    stable = record.gamma < math.inf
-    status = Status.EVALUATED if stable else Status.UNSTABLE
-    result = certified(
-        task,
+    journal = Journal(task, Options(progress=False))
+    record = journal.measured(K, "start")
+    check = journal.checked(K) if task.delay.order else None
+    status = Status.EVALUATED if (check or record).gamma < math.inf else Status.UNSTABLE
+    residual = math.nan
+    if status == Status.EVALUATED and (model := check.finer if check else task).is_stable(K):
+        residual = kkt_residual(model.problem, model.to_scaled(K))
+    result = with_evidence(
+        check or task,
         record,
         highest_floor(task, UNLIMITED),
         status.advice,
         UNLIMITED,
+        with_checks=True,
         status=status,
-        kkt_residual=kkt_residual(task.problem, task.to_scaled(K)) if stable else np.nan,
+        kkt_residual=residual,
         history=[record],
-        settings=task.settings,
+        settings={},
     )
-    result = with_worst_gamma(result, task, record, UNLIMITED)
     return result._with(time=time.monotonic() - began)

@@ -7,11 +7,8 @@ from sparsehinf._methods.direct.direct import DEFAULT_TOL, Direct, brief_stages
 from sparsehinf._methods.ilmi.classic import Classic, refuse_uncovered
 from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
 from sparsehinf._methods.method import Method
-from sparsehinf._problem.inputs import MAX_STATES
 
 MEMORY_LIMIT = 4e9
-# Matrices of order n that one evaluation of the direct method holds.
-_DIRECT_MATRICES = 150
 # Refinement leaves the ℓ1 solution at once. It keeps at most that solution's γ.
 _FOR_ITS_GAMMA = 3e-3
 
@@ -23,12 +20,6 @@ def check_size(task: Task, options: Options, caller: str = "") -> None:
         refuse_undescribed(name, task)
     elif name == "classic" and not caller:
         refuse_uncovered(task.asked, task.settings)
-    if n > MAX_STATES:
-        raise ValueError(
-            f'The plant has {n} states, and the limit is {MAX_STATES}: even method="direct" '
-            f"can need about {_DIRECT_MATRICES * 8 * n**2 / 1e9:.3g} GB of memory, and hours. "
-            "Reduce the model first."
-        )
     if name in ("ilmi", "classic"):
         needed = memory_needed(task.asked, options.solver, name == "classic")
         if needed > MEMORY_LIMIT:

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._designs.loops import Loops, slowest_pole
+from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.verification import gain_checks
 from sparsehinf._designs.workers import computing
-from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.controllers.law import Law
 
@@ -59,13 +58,10 @@ def _serves(rounded: Loops, loops: Loops, gamma: float) -> bool:
     pairs = zip(gain_checks(loops), gain_checks(rounded), strict=True)
     if any(old.passed and not new.passed and old.name != "fixed" for old, new in pairs):
         return False
-    highest, rate = 0.0, loops.settings.get("decay_rate")
+    highest = 0.0
     for case in loops.cases:
-        loop = rounded.closed(case)
         bound = loops.bounds[case.position] if gamma <= loops.bounds.max() else math.inf
-        highest = max(highest, norm := peak(loop).gamma)
+        highest = max(highest, norm := rounded.true(case).peak.gamma)
         if norm > min(bound, gamma * (1 + _DRIFT)):
             return False
-        if rate and loops.decay_rate(slowest_pole(loop)) < rate:
-            return False
-    return highest >= gamma * (1 - _DRIFT)
+    return highest >= gamma * (1 - _DRIFT) and rounded.decays()

@@ -11,7 +11,6 @@ from sparsehinf._designs import display, summary
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.workers import computing
 from sparsehinf._files.atomic import replacing
-from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.system import Loop
 from sparsehinf._plots.explorer import page
 from sparsehinf._plots.explorer.data import Point, collect
@@ -98,7 +97,7 @@ def _most_harmful(results: Sequence[Result]) -> int:
     if not stable:
         return 0
     loops = max(stable, key=lambda loops: loops.peaks[0].gamma)
-    at_peak = response(loops.closed(loops.cases[0]), [loops.peaks[0].frequency])[0]
+    at_peak = loops.true(loops.cases[0]).response([loops.peaks[0].frequency])[0]
     return int(np.linalg.norm(at_peak, axis=0).argmax())
 
 

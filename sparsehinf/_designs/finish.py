@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from sparsehinf._designs.evidence import certified, with_worst_gamma
+from sparsehinf._designs.evidence import with_evidence
 from sparsehinf._designs.history import Entry
 from sparsehinf._designs.journal import GRACE, Journal
 from sparsehinf._designs.obstacles import likely_obstacle
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import UNFAITHFUL, is_faithful, with_finer_delays
+from sparsehinf._designs.revision import keep_what_holds
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError, SynthesisWarning
@@ -19,7 +19,7 @@ from sparsehinf._methods.direct.direct import is_at_floor
 from sparsehinf._methods.direct.high_gain import gain_runs_away
 from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 
 # How many times A a gain must be to deserve a warning. Few links call for more of it.
@@ -36,7 +36,7 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
     budget = (Budget.of(0) if is_interrupted else journal.deadline).extended(GRACE)
     with computing():
         journal.fall_back()
-        _model_delays_faithfully(journal)
+        keep_what_holds(journal)
         if (best := journal.best) is None:
             raise _failure(journal, budget)
         task = journal.task
@@ -53,20 +53,10 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
             elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
         message = journal.status.advice + journal.detail + _where_options_go(journal) + task.note
-        result = _result(journal, best, message, budget)
-        if with_checks:
-            result = with_worst_gamma(result, task, best, budget)
+        result = _result(journal, best, message, budget, with_checks)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_checks else math.nan
     return result._with(kkt_residual=residual, time=journal.elapsed)
-
-
-def _model_delays_faithfully(journal: Journal) -> None:
-    """Judge the iterates again if the run ended before it could. No time limit excuses this."""
-    while journal.best and not is_faithful(journal.task, journal.best.gain, UNLIMITED):
-        if (finer := with_finer_delays(journal.task, journal.best.gain, UNLIMITED)) is journal.task:
-            raise SynthesisError(UNFAITHFUL + " Set max_gain, or add the actuators' lag.")
-        journal.begin_again(finer, UNLIMITED)
 
 
 def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:
@@ -87,22 +77,27 @@ def _where_options_go(journal: Journal) -> str:
     return ""
 
 
-def _result(journal: Journal, record: Entry, message: str, budget: Budget) -> Result:
-    return certified(
-        journal.task,
+def _result(
+    journal: Journal, record: Entry, message: str, budget: Budget, with_checks: bool = False
+) -> Result:
+    return with_evidence(
+        journal.checked(record.gain) if journal.task.delay.order else journal.task,
         record,
         journal.floor,
         message,
         budget,
+        with_checks,
         status=journal.status,
         history=journal.history() or [record],
         time=journal.elapsed,
-        settings=journal.task.settings | journal.options.settings(),
+        settings=journal.options.settings(),
     )
 
 
 def _failure(journal: Journal, budget: Budget) -> SynthesisError:
     asked, miss = journal.task.asked, journal.near_miss
+    if miss and journal.task.delay.order and not journal.checked(miss.gain).is_stable:
+        miss = None
     wanted = "stabilising gain" + (" with this decay_rate" if asked.decay else "")
     if journal.status == Status.TIME_LIMIT:
         advice = "The time ran out; raise time_limit."

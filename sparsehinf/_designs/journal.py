@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparsehinf._designs.delays import DelayCheck
 from sparsehinf._designs.history import Entry, History
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
@@ -60,6 +61,7 @@ class Journal:
         self.is_optional = False
         self._fresh: Entry | None = None
         self._P: Array | None = None
+        self._check: DelayCheck | None = None
         self.bar = progress_bar(options.progress, task.settings["design"], "steps")
         self._began = time.monotonic()
         self._float_errors = np.geterr()
@@ -84,15 +86,29 @@ class Journal:
         self.records = [record for record in history if isinstance(record, Entry)]
         self.best = self.records[-1]
         self._began -= self.best.time
+        if self.task.delay.order:  # that run may have had another model of the delays
+            self.best = self.measured(self.best.gain, self.best.phase, budget=UNLIMITED)
 
     def begin_again(self, task: Task, budget: Budget | None = None) -> None:
         """Turn to a harder task, under which the best so far is one of a few earlier iterates."""
         self.task, self.bound, self.rank = task, task.asked.gamma_bound, _by_objective
-        earlier = [self.best, *self.records[:: -1 - len(self.records) // _RECONSIDERED]]
+        earlier = self.a_few_records()
         self.best = self.near_miss = self.solved = self.initial = self._fresh = self._P = None
-        for record in filter(None, [*earlier, *self.records[:1]]):
+        for record in earlier:
             if self.improves(again := self.measured(record.gain, record.phase, budget=budget)):
                 self.best = again
+
+    def a_few_records(self) -> list[Entry]:
+        """Return the best record, the first, and some between."""
+        spread = self.records[:: -1 - len(self.records) // _RECONSIDERED]
+        return list(dict.fromkeys(filter(None, [self.best, *spread, *self.records[:1]])))
+
+    def checked(self, K: Array) -> DelayCheck:
+        """Judge a gain in the user's units under the true delays. No time limit excuses this."""
+        known = self._check
+        if known is None or known.task is not self.task or not np.array_equal(known.K, K):
+            known = self._check = DelayCheck(self.task, K)
+        return known
 
     def prefer_fewer_links(self, bound: float) -> None:
         """From now on, rank gains with γ ≤ ``bound`` by the cost of their links."""

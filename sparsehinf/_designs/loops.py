@@ -12,8 +12,9 @@ import numpy as np
 from sparsehinf._designs.workers import computing
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.lower_bound import direct_bound, lower_bound
-from sparsehinf._numerics.norm import Peak, peak
+from sparsehinf._numerics.norm import Peak
 from sparsehinf._numerics.system import Array, Loop, growth_rates
+from sparsehinf._numerics.true_loop import TrueLoop
 from sparsehinf._problem.controllers.law import Delay, Law
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.scaling import Scaling, equilibrate
@@ -50,18 +51,40 @@ class Loops:
     def law_in(self, case: Scenario) -> Law:
         return self.law if case.lost is None else self.law.without(case.lost)
 
-    def closed(self, case: Scenario) -> Loop:
+    def closed(self, case: Scenario, delay: Delay | None = None) -> Loop:
+        """Return a rational loop, with this model of the delays or else with the result's."""
+        system = self.plants[case.position]._system
         with np.errstate(all="ignore"):
-            return self.law_in(case).close(self.plants[case.position]._system, self.delay)
+            return self.law_in(case).close(system, delay or self.delay)
+
+    def true(self, case: Scenario) -> TrueLoop:
+        if (loop := self._swept.get(case.name)) is None:
+            with np.errstate(all="ignore"):
+                loop = self.law_in(case).true_loop(self.plants[case.position]._system, self.delay)
+            if loop.cut is not None:
+                self._swept[case.name] = loop
+        return loop
+
+    @cached_property
+    def _swept(self) -> dict[str, TrueLoop]:
+        """The loops with delays, each of which keeps its sweep."""
+        return {}
 
     @cached_property
     def peaks(self) -> list[Peak]:
         with computing():
-            return [peak(self.closed(case)) for case in self.cases]
+            return [self.true(case).peak for case in self.cases]
 
     @cached_property
     def slowest_poles(self) -> list[complex]:
-        return [slowest_pole(self.closed(case)) for case in self.cases]
+        with computing():
+            return [self.true(case).slowest_pole for case in self.cases]
+
+    def decays(self) -> bool:
+        """Tell whether every case has the decay rate that was asked for, if any was."""
+        rate = (self.settings.get("decay_rate") or 0) * self.plants[0]._period
+        with computing():
+            return not rate or all(self.true(case).decays(rate) for case in self.cases)
 
     def decay_rate(self, pole: complex) -> float:
         plant = self.plants[0]
@@ -94,11 +117,3 @@ def floor_without(scaling: Scaling, lost: Array | None, budget: Budget) -> float
         u, y = ~lost.all(1), ~lost.all(0, keepdims=True).T
         s = replace(s, B=s.B * u, D=s.D * u, Cy=s.Cy * y, Dyd=s.Dyd * y)
     return (lower_bound(s, budget) if scaling.sound else direct_bound(s)) * scaling.gamma
-
-
-def slowest_pole(loop: Loop) -> complex:
-    """Return the pole that decays most slowly; inf if the loop overflows or is ill-posed."""
-    if not np.isfinite(loop.A).all():
-        return complex(math.inf)
-    poles = np.linalg.eigvals(loop.A)
-    return complex(poles[growth_rates(poles, loop.discrete).argmax()])

@@ -16,8 +16,8 @@ from sparsehinf._designs import display
 from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.workers import computing
 from sparsehinf._numerics import lattice
-from sparsehinf._numerics.norm import peak, response
 from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.true_loop import TrueLoop
 from sparsehinf._problem.plant import Plant
 from sparsehinf._problem.scenarios import plant_names
 
@@ -79,23 +79,19 @@ def margins(loops: Loops) -> Margins:
 
 
 def _of_plant(loops: Loops, plant: Plant, name: str) -> Iterator[Margin]:
-    s, identity, delay = plant._system, np.eye(plant.ncon), loops.delay
+    s, identity = plant._system, np.eye(plant.ncon)
     # With d added to u and z = u + d/2, the diagonal holds S − 1/2 for each loop.
     probed = replace(s, G=s.B, Dyd=s.direct_term, C=0 * s.B.T, D=identity, H=identity / 2)
-    # The model of the delays was chosen for γ, and a margin may be set at a higher frequency.
-    loop = loops.law.close(probed, delay._replace(order=2 * delay.order))
-    singles = [
-        Loop(loop.A, loop.G[:, [i]], loop.C[[i]], loop.H[i : i + 1, i : i + 1], loop.discrete)
-        for i in range(plant.ncon)
-    ]
-    norms = [peak(single).gamma for single in singles]
+    loop = loops.law.true_loop(probed, loops.delay)
+    singles = [loop.channel(i) for i in range(plant.ncon)]
+    norms = [single.peak.gamma for single in singles]
     if math.inf in norms:
         raise ValueError(
             f"The closed loop of {name!r} is unstable, so it has no margins. Check the sign of the "
             "gain: u = +K y here, but u = -K x in control.lqr."
         )
-    w = _sweep(loop)
-    sweeps = np.array([response(loop, [x])[0].diagonal().real.copy() for x in w]).T
+    w = np.unique(np.concatenate([_sweep(loop.model), *(each.features for each in singles)]))
+    sweeps = np.array([loop.response([x])[0].diagonal().real.copy() for x in w]).T
     for label, single, norm, real in zip(plant.control_labels, singles, norms, sweeps, strict=True):
         disk = 1 / norm if norm else math.inf
         # Round-off must not turn an unlimited gain into a huge one.
@@ -111,13 +107,15 @@ def _sweep(loop: Loop) -> Array:
     return 2 * np.arctan(w) if loop.discrete else w
 
 
-def _delay(loop: Loop, w: Array, real: Array) -> float:
+def _delay(loop: TrueLoop, w: Array, real: Array) -> float:
     """Return the delay margin from ``loop`` = S − 1/2, whose ``real`` part is 0 where |L| = 1."""
 
     def at(frequency: float) -> complex:
-        return complex(response(loop, [frequency]).item())
+        return complex(loop.response([frequency]).item())
 
-    if at(math.pi if loop.discrete else math.inf).real <= 0:  # the loop's gain never falls below 1
+    if (
+        at(math.pi if loop.model.discrete else math.inf).real <= 0
+    ):  # the loop's gain never falls below 1
         return 0.0
     least = math.inf
     for k in np.flatnonzero((real[:-1] > 0) != (real[1:] > 0)):

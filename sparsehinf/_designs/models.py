@@ -75,12 +75,12 @@ class Models:
     def confirmed(self, found: Result) -> Result | None:
         """Return the restated result, if it agrees with the models' and keeps every promise."""
         loops = (result := self.restated(found))._loops
-        bounds, rate = loops.bounds[[c.position for c in loops.cases]], loops.settings["decay_rate"]
+        bounds = loops.bounds[[case.position for case in loops.cases]]
         if (
             math.isclose(found.gamma, result.gamma, rel_tol=_FAITHFUL)
             and all(top.gamma <= bound for top, bound in zip(loops.peaks, bounds, strict=True))
             and not (loops.settings.get("gain_tolerance") and result.worst_gamma > bounds.max())
-            and not (rate and min(map(loops.decay_rate, loops.slowest_poles)) < rate)
+            and loops.decays()
         ):
             return result
         self.rejected = found

@@ -32,7 +32,6 @@ from sparsehinf._designs.verification import Verification, verify
 from sparsehinf._designs.workers import computing
 from sparsehinf._designs.worst_case import WorstCase, worst_case
 from sparsehinf._numerics.certificate import certify
-from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
 from sparsehinf._plots.pattern import link_sizes
 from sparsehinf._problem.controllers.law import Law
@@ -176,7 +175,7 @@ class Result(Rebuilt, ResultPlots):
             return self
         law, loop, bound = loops.law_in(case), loops.closed(case), loops.bounds[case.position]
         with computing():
-            gamma, floor = peak(loop).gamma, loops.floor(case)
+            gamma, floor = loops.true(case).peak.gamma, loops.floor(case)
             P, level = certify(loop, gamma)
         settings = {name: self.settings[name] for name in _OF_A_CASE if name in self.settings}
         plant = loops.plants[case.position]

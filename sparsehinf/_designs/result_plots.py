@@ -128,7 +128,7 @@ class ResultPlots(ABC):
     def _curves(self) -> list[Curve]:
         loops = self._loops
         pairs = zip(loops.cases, loops.peaks, strict=True)
-        return [Curve(case.name, loops.closed(case), top) for case, top in pairs]
+        return [Curve(case.name, loops.true(case), top) for case, top in pairs]
 
     def plot_cases(self, *, ax: Axes | None = None) -> control.ControlPlot:
         """Draw γ for each case, with the worst on top. `ax` is as in `plot_pattern`."""

@@ -5,37 +5,34 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from sparsehinf._designs.choice import check_size
+from sparsehinf._designs.delays import DelayCheck
 from sparsehinf._designs.journal import Journal, NoGain
-from sparsehinf._designs.posing import with_pade_order
+from sparsehinf._designs.options import Options
+from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
+from sparsehinf._designs.workers import computing
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.controllers.true_delay import true_delay_norm
 
-# A model of the delays serves if its norm is within this share of theirs.
-_FAITHFUL, _HIGHEST_PADE_ORDER = 0.004, 24
-UNFAITHFUL = (
-    "The loop's gain does not fall off at high frequencies, so no Padé model of the delays gives "
-    "its norm to 1%."
-)
+_MISLED = " The cause: the best gain for a model of the delays fails under the delays themselves."
 
 
 def revise(
-    journal: Journal,
-    descend: Callable[[Array], None],
-    must_guard: Callable[[], bool],
-    budget: Budget,
+    journal: Journal, descend: Callable[[Array], None], must_guard: Callable[[], bool]
 ) -> None:
     """Call ``descend`` from the best gain for as long as the task proves to have been too easy."""
     while True:
         task, best = journal.task, journal.incumbent
-        if (finer := with_finer_delays(task, best.gain, budget)) is not task:
+        check = journal.checked(best.gain) if task.delay.order else None
+        if check and (finer := _affordable(check.for_a_method, task, journal.options)) is not task:
             journal.begin_again(finer)
             descend((journal.best or best).gain)
         elif must_guard():
             journal.nominal = task, best, journal.status, journal.solved
             journal.is_optional = True
+            task = check.finer if check else task
             journal.begin_again(replace(task, asked=replace(task.asked, error=task.error)))
             with suppress(NoGain, NumericalTrouble):
                 descend((journal.best or best).gain)
@@ -45,26 +42,39 @@ def revise(
             return
 
 
-def with_finer_delays(task: Task, K: Array, budget: Budget) -> Task:
-    """Raise the order of Padé's approximant until the norm under K is that of the true delays."""
-    while 0 < task.delay.order < _HIGHEST_PADE_ORDER and not is_faithful(task, K, budget):
-        task = with_pade_order(task, 2 * task.delay.order)
-    return task
-
-
-def is_faithful(task: Task, K: Array, budget: Budget) -> bool:
-    """A sweep of the true response cannot see instability, but a far finer model does."""
+def suited_to(task: Task, K: Array, options: Options) -> Task:
+    """Return the task with a model of the delays that does justice to a start."""
     if not task.delay.order:
-        return True
-    finer, law = with_pade_order(task, 2 * task.delay.order + 1), task.law(K)
-    gamma = task.gamma(K, budget)
-    if not math.isclose(gamma, finer.gamma(K, budget), rel_tol=_FAITHFUL):
-        return False
-    true = (
-        true_delay_norm(
-            law if lost is None else law.without(lost), task.plants[at]._system, task.delay
-        )
-        for _, at, lost in task.scenarios
-        if lost is None or (lost & law.pattern).any()
-    )
-    return gamma == math.inf or max(true) <= gamma * (1 + _FAITHFUL)
+        return task
+    with computing():
+        check = DelayCheck(task, task.asked.structure.projected(K))
+        return _affordable(check.for_a_method, task, options) if check.is_stable else task
+
+
+def keep_what_holds(journal: Journal) -> None:
+    """Leave the journal with a best gain that meets the request under the true delays, or none."""
+    if not (journal.task.delay.order and journal.best) or journal.checked(journal.best.gain).holds:
+        return
+    # Less gain brings the loop's crossover down to where the model was right.
+    projected, best = journal.task.asked.structure.projected, journal.best.gain
+    gains = [record.gain for record in journal.a_few_records()[1:]]
+    gains += [projected(share * best) for share in (0.9, 0.7, 0.5, 0.25, 0.1, 0.01)]
+    journal.best, journal.solved, least = None, None, (math.inf, math.inf)
+    for K in gains:
+        if (check := journal.checked(K)).holds:
+            record = journal.measured(K, "rollback", budget=UNLIMITED)
+            objective = journal.task.asked.objective(K, check.gamma)
+            record = replace(record, gamma=check.gamma, level=check.gamma, objective=objective)
+            if (rank := (journal.rank(record), check.gamma)) < least:
+                journal.best, least = record, rank
+    if journal.status == Status.CONVERGED:
+        journal.status = Status.NUMERICAL_TROUBLE
+    journal.detail += _MISLED
+
+
+def _affordable(finer: Task, task: Task, options: Options) -> Task:
+    with suppress(ValueError):
+        if finer is not task:
+            check_size(finer, options)
+        return finer
+    return task

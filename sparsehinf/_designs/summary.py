@@ -9,8 +9,9 @@ import numpy as np
 from sparsehinf._designs import display
 from sparsehinf._designs.deferred import is_pending
 from sparsehinf._designs.digits import FEWEST, spelt
-from sparsehinf._designs.loops import Loops, slowest_pole
+from sparsehinf._designs.loops import Loops
 from sparsehinf._numerics.system import largest_entry
+from sparsehinf._numerics.true_loop import slowest_pole
 from sparsehinf._problem.labels import counted
 from sparsehinf._problem.scenarios import Scenario
 
@@ -97,7 +98,10 @@ def _performance(result: Any) -> Iterator[Row]:
     yield "slowest pole", pole_text(pole, loops) + where
     if length := delay(result):
         order = loops.delay.order
-        yield "delay", length + (f", as a Pade approximant of order {order}" if order else "")
+        yield (
+            "delay",
+            length + (f" (P is for a Pade model of order {order})" if order else ""),
+        )
     if is_pending(result, "P"):
         proof = "P is computed on first use"
     else:

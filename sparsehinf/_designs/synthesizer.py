@@ -22,11 +22,11 @@ from sparsehinf._designs.keywords import SolveKeywords, spelt_out
 from sparsehinf._designs.models import Models
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import FIRST_PADE_ORDER, layout_of, posed
+from sparsehinf._designs.posing import layout_of, posed
 from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import revise
+from sparsehinf._designs.revision import revise, suited_to
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
@@ -237,6 +237,7 @@ class Synthesizer(ABC):
         ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
         step towards another, so it is brief and lacks the last checks.
         """
+        task = task if initial is None else suited_to(task, initial, options)
         journal, rng = Journal(task, options, floor), np.random.default_rng(options.seed)
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
@@ -277,15 +278,18 @@ class Synthesizer(ABC):
 
     def _revise(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
         descend = partial(self._descend, journal, rng=rng, budget=budget)
-        revise(journal, descend, partial(self._is_due_to_guard, journal, budget), budget)
+        revise(journal, descend, partial(self._is_due_to_guard, journal, budget))
 
     def _is_due_to_guard(self, journal: Journal, budget: Budget) -> bool:
         """Tell whether the best gain is fragile, and this design is one that looks for another."""
         task, is_direct = journal.task, journal.options.resolved_method == "direct"
         guards = self.refine and is_direct and task.settings["design"] not in BASELINES
-        return (
-            guards and not task.asked.error and task.fragility(journal.incumbent, budget).is_fragile
-        )
+        if not guards or task.asked.error:
+            return False
+        if task.delay.order and not (check := journal.checked(journal.incumbent.gain)).holds:
+            return False
+        task = check.finer if task.delay.order else task
+        return task.fragility(journal.incumbent, budget).is_fragile
 
     def _from_below(self, journal: Journal, budget: Budget) -> Array | None:
         """Solve for the next simpler form first, so that a higher order is never worse."""
@@ -344,8 +348,6 @@ class Synthesizer(ABC):
         }
         if not np.any(settings["delay"]):
             del settings["delay"]
-        elif not self.plant.dt:
-            settings["pade_order"] = FIRST_PADE_ORDER
         task = posed([self.plant, *self._other_plants], layout or self._layout(), goal, settings)
         if layout or not isinstance(task.layout, Pid):
             return task

@@ -90,6 +90,12 @@ class Task:
         """Whether the problem's plants are the user's own, with no states added."""
         return self.asked.system is self.plants[0]._system
 
+    @property
+    def entry_delays(self) -> Array:
+        """The delay of each entry of the layout's gain."""
+        lengths = np.broadcast_to(self.delay.lengths, self.layout.shape)
+        return self.layout.on_entries(lengths, "delay")
+
     @cached_property
     def plant_scalings(self) -> list[Scaling]:
         """Working units for each plant by itself."""
@@ -127,7 +133,7 @@ class Task:
         if not self.is_plain:
             # What counts is the loop under the controller that the user will build.
             loops = Loops(self.plants, self.law(K), self.settings)
-            return max(peak(loops.closed(case), budget).gamma for case in loops.cases)
+            return max(peak(loops.closed(case, self.delay), budget).gamma for case in loops.cases)
         scaling, highest, distinct = self.scaling, 0.0, set(self.asked.distinct(K))
         for asked, case in zip(self.asked.cases, self.problem.cases, strict=True):
             if asked in distinct:

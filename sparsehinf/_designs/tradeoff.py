@@ -29,6 +29,7 @@ from sparsehinf._designs.options import Options
 from sparsehinf._designs.progress import progress_bar
 from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.result import Result
+from sparsehinf._designs.revision import suited_to
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.tradeoff_result import TradeoffResult
@@ -193,7 +194,7 @@ class _Sweep:
 
     def _refined(self, lam: float) -> Result:
         design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
-        task = design._task()
+        task = suited_to(design._task(), _gain(l1), self.options)
         self.budget.check()
         self.searched.add(lam)
         options = replace(self.options, time_limit=left, progress=False)

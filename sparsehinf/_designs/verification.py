@@ -10,12 +10,15 @@ import numpy as np
 from sparsehinf._designs import display
 from sparsehinf._designs.loops import Loops
 from sparsehinf._numerics.certificate import certifies
+from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._problem.controllers.law import Law, parts
 from sparsehinf._problem.labels import counted
 
 # Two computations of a norm agree to this, even on different machines. Bounds get no tolerance.
 _AGREEMENT = 1e-7
+# Files from release 0.2.0 have the norm of a Padé model, which was promised to be this accurate.
+_PADE = 0.01
 
 
 class Check(NamedTuple):
@@ -70,7 +73,7 @@ def verify(
 ) -> Verification:
     """Check a `reported` γ, its lower bound `floor`, and a P with the level that it proves."""
     cases, settings = loops.cases, loops.settings
-    gammas = np.array([peak.gamma for peak in loops.peaks])
+    gammas = np.array([top.gamma for top in loops.peaks])
     decays = np.array([loops.decay_rate(pole) for pole in loops.slowest_poles])
     gamma, decay = float(gammas.max()), float(decays.min())
 
@@ -79,6 +82,10 @@ def verify(
 
     slowest, agrees = where(decays.argmin()), math.isclose(gamma, reported, rel_tol=_AGREEMENT)
     recomputed = f"recomputed {gamma:.9g}{where(gammas.argmax())}"
+    if not agrees and loops.delay.order and math.isclose(gamma, reported, rel_tol=_PADE):
+        modelled = max(peak(loops.closed(case)).gamma for case in cases)
+        agrees = math.isclose(modelled, reported, rel_tol=_AGREEMENT)
+        recomputed += f" under the true delays and {modelled:.9g} under their model"
     checks = [
         Check(
             "stability", decay > 0 and gamma < math.inf, f"slowest decay rate {decay:.6g}{slowest}"
@@ -97,7 +104,10 @@ def verify(
             checks.append(_at_most("worst_gamma", worst_gamma, bound))
     checks += gain_checks(loops)
     if rate := settings.get("decay_rate"):
-        checks.append(_at_most("decay_rate", rate, decay, slowest))
+        check = _at_most("decay_rate", rate, decay, slowest)
+        # Under delays the slowest pole is only located, while the poles beyond a line are counted.
+        counted_too = not loops.delay.order or loops.decays()
+        checks.append(check._replace(passed=check.passed and counted_too))
     proof = _certificate(loops.closed(cases[0]), reported, *certificate)
     return Verification((*checks, proof, _at_most("lower_bound", floor, reported)))
 

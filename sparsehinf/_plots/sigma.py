@@ -10,8 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from sparsehinf._numerics.norm import Peak, response
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.norm import Peak
+from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.true_loop import TrueLoop
 from sparsehinf._plots import canvas
 from sparsehinf._problem.inputs import as_array
 from sparsehinf._problem.labels import counted
@@ -25,7 +26,7 @@ _LONGEST_NAME = 40
 
 class Curve(NamedTuple):
     name: str
-    loop: Loop
+    loop: TrueLoop
     peak: Peak
 
 
@@ -103,9 +104,9 @@ def _draw_several(
     return lines + crowd
 
 
-def singular_values(loop: Loop, w: Array) -> Array:
-    batches = np.array_split(w, 1 + len(w) * loop.H.size // 10**6)
-    return np.vstack([np.linalg.svd(response(loop, some), compute_uv=False) for some in batches])
+def singular_values(loop: TrueLoop, w: Array) -> Array:
+    batches = np.array_split(w, 1 + len(w) * loop.model.H.size // 10**6)
+    return np.vstack([np.linalg.svd(loop.response(some), compute_uv=False) for some in batches])
 
 
 def _checked(omega: Any) -> Array:
@@ -117,11 +118,11 @@ def _checked(omega: Any) -> Array:
 
 def grids(cases: Sequence[Curve]) -> list[Array]:
     """Return grids over one range, each with its case's peak and sharpest resonances on it."""
-    discrete = cases[0].loop.discrete
-    count = 100 if len(cases[0].loop.A) * len(cases) ** (1 / 3) > _LARGE else 400
+    discrete = cases[0].loop.model.discrete
+    count = 100 if len(cases[0].loop.model.A) * len(cases) ** (1 / 3) > _LARGE else 400
     features, extras = [math.pi] * discrete, []
     for _, loop, (_, worst) in cases:
-        poles = np.linalg.eigvals(loop.A).astype(complex)
+        poles = np.linalg.eigvals(loop.model.A).astype(complex)
         if discrete:
             poles = np.log(poles[poles != 0])
         peaks = [worst] if 0 < worst < math.inf else []
@@ -131,7 +132,7 @@ def grids(cases: Sequence[Curve]) -> list[Array]:
         sharp = poles[poles.imag > -5 * poles.real]
         sharp = sharp[np.argsort(-sharp.real / sharp.imag)[: count // 8]]
         flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])
-        extras.append(np.append(flanks, peaks))
+        extras.append(np.concatenate([flanks.ravel(), peaks, loop.features]))
     high = math.pi if discrete else max(features) * 10
     common = np.geomspace(min(features) / 10, high, count)
-    return [np.union1d(common, extra[extra <= high]) for extra in extras]
+    return [np.union1d(common, extra[(extra <= high) & (extra >= common[0])]) for extra in extras]

@@ -18,6 +18,7 @@ class Wired(Layout):
     def __init__(self, used: Array, links: Links, period: float) -> None:
         super().__init__(links, period)
         (m, p), self.wiring = self.shape, used
+        self.order = len(used) - m
         self._parts = list(parts(used, self.shape))
         numbers = np.arange(self.allowed.size).reshape(self.shape)
         limit = np.pad(links.limit, (0, len(used) - m))
@@ -73,7 +74,7 @@ class Wired(Layout):
         return layout
 
     def augmented(self, system: System) -> System:
-        return with_states(system, len(self.wiring) - self.shape[0])
+        return with_states(system, self.order)
 
     def on_entries(self, values: Array, name: str) -> Array:
         return on_entries(self.wiring, values, name)
@@ -91,7 +92,7 @@ class Wired(Layout):
 
     def gain(self, law: Law) -> Array:
         """Give each part of the controller states that reach its controls. The rest lie idle."""
-        (m, p), order = self.shape, len(self.wiring) - self.shape[0]
+        (m, p), order = self.shape, self.order
         if law.K.shape == self.wiring.shape and not law.K[~self.wiring].any():
             return law.K
         slots = np.full(law.order, -1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.controllers.law import cover
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +29,13 @@ class Controller:
     def settings(self) -> dict[str, Any]:
         plain = self.kind == "gain" and not self.arguments()
         return {} if plain else {"controller": self.kind} | self.arguments()
+
+    def most_states(self, allowed: Array) -> int:
+        """Count the states that a design on these links has, without allocating any."""
+        if self.kind in ("pi", "pid"):
+            filters = allowed.any(0).sum() * (self.kind == "pid")
+            return int(sum(side.sum() for side in cover(allowed)) + filters)
+        return (self.order or 0) * (1 if self.owners is None else len(np.unique(self.owners)))
 
     def simpler(self) -> "Controller | None":
         """Return the form next below, whose controllers are all of this form too."""

@@ -11,13 +11,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from sparsehinf._numerics.system import Array, Loop, System, null_space
-from sparsehinf._numerics.wiring import with_delays, with_states
+from sparsehinf._numerics.true_loop import TrueLoop
+from sparsehinf._numerics.wiring import cut_at_delays, with_delays, with_states
 
 Shape = tuple[int, int]
 
 
 class Delay(NamedTuple):
-    """Each link's delay: in samples, or in seconds by Padé's approximant of this order."""
+    """Each link's delay: in samples or in seconds, and the order of its model; 0 if exact."""
 
     lengths: Array | float = 0.0
     order: int = 0
@@ -113,8 +114,7 @@ class Law:
         system = with_states(system, self.order)
         if not np.any(delay.lengths):
             return system, self.K
-        lengths = on_entries(self.K != 0, np.broadcast_to(delay.lengths, self.shape), "delay")
-        system, places = with_delays(system, lengths, delay.order)
+        system, places = with_delays(system, self._lengths(delay), delay.order)
         K = np.zeros(system.gain_shape)
         K.flat[places] = self.K
         return system, K
@@ -122,6 +122,15 @@ class Law:
     def close(self, system: System, delay: Delay) -> Loop:
         system, K = self.joined(system, delay)
         return system.close(K)
+
+    def true_loop(self, system: System, delay: Delay) -> TrueLoop:
+        model = self.close(system, delay)
+        if self.period or not (np.any(delay.lengths) and (lengths := self._lengths(delay)).any()):
+            return TrueLoop(model)
+        return TrueLoop(model, *cut_at_delays(with_states(system, self.order), self.K, lengths))
+
+    def _lengths(self, delay: Delay) -> Array:
+        return on_entries(self.K != 0, np.broadcast_to(delay.lengths, self.shape), "delay")
 
 
 def parts(used: Array, shape: Shape) -> Iterator[Part]:

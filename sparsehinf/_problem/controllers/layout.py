@@ -13,7 +13,7 @@ from sparsehinf._problem.structure import Structure
 
 
 class Layout(ABC):
-    """A controller as a ``structure`` of static gains, on a plant with its states added.
+    """A controller as a ``structure`` of static gains, on a plant with its ``order`` states.
 
     ``states`` tells, for each entry of that gain, which freely wired state it drives and which
     it reads, counting from 1. ``wiring`` marks the entries of Dk and of such states.
@@ -22,6 +22,7 @@ class Layout(ABC):
     structure: Structure
     states: Array | None = None
     has_integrators = False
+    order = 0
 
     def __init__(self, links: Links, period: float) -> None:
         self.shape: Shape = links.pattern.shape

@@ -39,6 +39,7 @@ class Pid(Layout):
         rows, columns, filters = (
             mask.sum() for mask in (self._rows, self._columns, self._filtered)
         )
+        self.order = int(rows + columns + filters)
         shape = m + rows + count, p + columns + filters + count
 
         ties = tied_terms(

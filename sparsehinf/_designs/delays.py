@@ -1,0 +1,121 @@
+"""Methods see rational models of the delays. Here their gains meet the delays themselves."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from sparsehinf._designs.loops import Loops
+from sparsehinf._designs.posing import with_delay_order
+from sparsehinf._designs.task import Task
+from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.delay_sweep import TooManyTurns
+from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.wiring import delay_states
+
+# A model with norms this near the true ones serves a method, and one this near serves a result.
+_FOR_A_METHOD, _FOR_A_RESULT = 4e-4, 1e-8
+# Beyond these, a model's order grows no further.
+_HIGHEST_ORDER, _MOST_STATES = 160, 640
+# Errors in the gains may bring a loop gain this high to 1, so the model must have its phase.
+_NEARLY_ONE = 0.8
+
+
+class DelayCheck:
+    """A gain of a task with delays, in the user's units, and what the true delays make of it."""
+
+    def __init__(self, task: Task, K: Array) -> None:
+        self.task, self.K = task, K
+        self._loops = Loops(task.plants, task.law(K), task.settings)
+
+    @cached_property
+    def _gammas(self) -> Array:
+        return np.array([top.gamma for top in self._loops.peaks])
+
+    @property
+    def gamma(self) -> float:
+        return float(self._gammas.max())
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether every case is stable, at the decay rate. What cannot be decided is not."""
+        try:
+            return self.gamma < math.inf and self._loops.decays()
+        except TooManyTurns:
+            return False
+
+    @cached_property
+    def holds(self) -> bool:
+        """Whether the request is met."""
+        bounds, task = self._loops.bounds, self.task
+        if not self.is_stable:
+            return False
+        if (self._gammas > bounds[[case.position for case in self._loops.cases]]).any():
+            return False
+        if task.settings.get("gain_tolerance") and self.is_matched:
+            level = self.for_a_result.level(self.K, self.gamma, UNLIMITED)
+            return level <= task.asked.gamma_bound and level < math.inf
+        return True
+
+    @cached_property
+    def for_a_method(self) -> Task:
+        """The task, with a model of the delays on which a method may go on from this gain."""
+        try:
+            if self._error(self.task.delay.order) <= _FOR_A_METHOD and self.holds:
+                return self.task
+            return self.finer
+        except TooManyTurns:
+            return self.task
+
+    @property
+    def finer(self) -> Task:
+        return self._nearest[0]
+
+    @cached_property
+    def _nearest(self) -> tuple[Task, float]:
+        """The task with the first model that has the true norms, or the nearest, and its error."""
+        task, loops = self.task, self._loops
+        highest = min(
+            _HIGHEST_ORDER, _MOST_STATES // max(delay_states(task.entry_delays, 1, False), 1)
+        )
+        radius = _NEARLY_ONE / (1 + task.error.tolerance) ** 2
+        phase = max(loops.true(case).phase_to_match(radius) for case in loops.cases)
+        # Padé's approximant has the right phase up to nearly twice its order.
+        order = max(task.delay.order, min(math.ceil(phase / 2 + phase ** (1 / 3)), highest))
+        errors = {order: self._error(order)}
+        while errors[order] > _FOR_A_RESULT and order < highest:
+            order = min(math.ceil(1.3 * order) + 1, highest)
+            errors[order] = self._error(order)
+        least = max(2 * min(errors.values()), _FOR_A_RESULT)
+        order = min(order for order, error in errors.items() if error <= least)
+        return task if order == task.delay.order else with_delay_order(task, order), errors[order]
+
+    @cached_property
+    def for_a_result(self) -> Task:
+        """The task whose model a result shows. In discrete time that is exact."""
+        return with_delay_order(self.task, 0) if self.task.plants[0].dt else self.finer
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether the norms of that model say much about the true loop."""
+        return not self.for_a_result.delay.order or self._nearest[1] <= _FOR_A_METHOD
+
+    @property
+    def mismatch(self) -> str:
+        """A sentence for the user, unless that model has the true norms."""
+        order = self.for_a_result.delay.order
+        if not order or self._nearest[1] <= _FOR_A_RESULT * 100 or self.gamma == math.inf:
+            return ""
+        lead = f" gamma is that of the true delays. closed_loop() has Padé models of order {order}"
+        if self.is_matched:
+            return f"{lead}, whose norm is off by {100 * self._nearest[1]:.2g}%."
+        return f"{lead}, and none comes near, so there is no certificate P and no worst_gamma."
+
+    def _error(self, order: int) -> float:
+        """Return the largest relative error in a case's norm."""
+        loops = self._loops
+        model = self.task.delay._replace(order=order)
+        norms = np.array([peak(loops.closed(case, model)).gamma for case in loops.cases])
+        errors = np.abs(norms - self._gammas) / np.minimum(norms, self._gammas)
+        return float(np.where(norms == self._gammas, 0, np.nan_to_num(errors, nan=math.inf)).max())

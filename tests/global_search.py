@@ -9,7 +9,9 @@ from slycot_judge import norm
 import sparsehinf as sh
 
 # Each form's number of coefficients. "pid(tau)" has its filter a decade above the bandwidth.
-FORMS = {"gain": 1, "pi": 2, "pid(tau)": 3, "pid": 4, "order 1": 3, "order 2": 5}
+FORMS = {"gain": 1, "pi": 2, "pid(tau)": 3, "pid": 4, "order 1": 3, "order 2": 5, "order 3": 7}
+_OPTIONS = {"strategy": "rand1bin", "popsize": 20, "recombination": 0.9, "tol": 0, "atol": 2e-4}
+_OPTIONS |= {"polish": False, "updating": "deferred", "vectorized": True}
 
 
 def controller_form(name, loop):
@@ -45,11 +47,7 @@ def best_controller(loop, form, seeds=2, generations=400):
     found = []
     for seed in range(seeds):
         bounds = [(-5 if seed % 2 else -20, 20)] * FORMS[form]
-        options = {"popsize": 25, "tol": 0, "atol": 2e-4, "polish": False, "updating": "deferred"}
-        x = differential_evolution(
-            norms, bounds, "rand1bin", generations, seed=seed, vectorized=True, recombination=0.9,
-            **options,
-        ).x  # fmt: skip
+        x = differential_evolution(norms, bounds, maxiter=generations, seed=seed, **_OPTIONS).x
         num, den = (p[0] / w0 ** np.arange(p.size)[::-1] for p in _polynomials(form, x[None]))
         controller = control.ss(control.tf(unit * num, den))
         found.append((norm(closed(loop.plant, controller))[0], controller))

@@ -44,7 +44,7 @@ def test_no_controller_beats_the_bound_of_a_field(seed):
     assert given.worst_gamma == pytest.approx(worst_corner(plant, given.K, starts=1), rel=0.02)
 
 
-@pytest.mark.parametrize("seed", [0, 5, 11, 18, 23])
+@pytest.mark.parametrize("seed", [0, 5, 11, 17, 18])
 def test_a_design_for_a_field_is_a_local_optimum(seed):
     plant = field(seed, most=30)
     result = sh.Structured(plant, max_gain=3, gain_tolerance=0).solve(restarts=0)
@@ -61,10 +61,9 @@ def test_nothing_is_proved_in_units_that_sink_a_coupling():
     assert bound(sh.Plant.from_matrices(*matrices, Cy=plant.Cy / x.T, dt=1)) < 0.2076
 
 
-@pytest.mark.parametrize("harmful", [units._HARMFUL, np.inf], ids=["best units", "fitted units"])
-def test_clustered_poles_give_no_false_proof(harmful, monkeypatch):
-    monkeypatch.setattr(units, "_HARMFUL", harmful)
-    monkeypatch.setattr(units, "_RUINOUS", np.inf)
+@pytest.mark.parametrize("needlessly", [units._NEEDLESSLY, np.inf], ids=["best units", "fitted"])
+def test_clustered_poles_give_no_false_proof(needlessly, monkeypatch):
+    monkeypatch.setattr(units, "_NEEDLESSLY", needlessly)
     w, b = 240 * np.pi, 20 * np.pi
     G = 1 / (5 * s**2 + 2 * s + 50) * w**2 / (s**2 + 0.04 * w * s + w**2)
     weights = (s / 2**0.5 + b) ** 2 / (s + 0.03 * b) ** 2, 1e-7 * (s / 3e3 + 1) / (s / 3e5 + 1)

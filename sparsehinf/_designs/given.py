@@ -25,7 +25,7 @@ def initial_gain(task: Task, given: Any) -> Array:
     """Return the task's gain for a controller, unless that was most likely given by mistake."""
     plant = task.plants[0]
     law = as_law(given, "initial", plant)
-    K, system = task.gain(law), plant._system
+    K, system = task.embedded(law), plant._system
     negated = replace(law, K=np.vstack([-law.K[: law.shape[0]], law.K[law.shape[0] :]]))
     with np.errstate(all="ignore"):
         refuse_ill_posed(law, system, Delay())

@@ -18,6 +18,7 @@ from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.method import Iterate
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array
+from sparsehinf._problem.controllers.law import Law
 from sparsehinf._problem.problem import Problem
 
 # Checking and certifying the last gain may run this many seconds past the time limit.
@@ -61,6 +62,7 @@ class Journal:
         self.is_optional = False
         self._fresh: Entry | None = None
         self._P: Array | None = None
+        self._relayed = 0
         self._check: DelayCheck | None = None
         self.bar = progress_bar(options.progress, task.settings["design"], "steps")
         self._began = time.monotonic()
@@ -131,6 +133,18 @@ class Journal:
         self._enter(record)
         return True
 
+    def relay(self, law: Law, phase: str) -> None:
+        """Enter a step of a run that leads up to this one, and has a ``max_iter`` of its own."""
+        K = self.task.asked.structure.projected(self.task.embedded(law))
+        self._relayed += 1
+        self._enter(record := self.measured(K, phase))
+        self.note_miss(record)
+
+    def note_miss(self, record: Entry) -> None:
+        closest = math.inf if self.near_miss is None else self.near_miss.level
+        if record.level < closest and self.task.is_stable(record.gain):
+            self.near_miss = record
+
     def fall_back(self) -> None:
         """Judge the user's gain, however late, if the run ended before it had any of its own.
 
@@ -147,8 +161,8 @@ class Journal:
         if self.improves(record := self.measured(K, "start", budget=UNLIMITED)):
             self.records.append(record)
             self.best = record
-        elif record.gamma < (self.near_miss.gamma if self.near_miss else math.inf):
-            self.near_miss = record
+        else:
+            self.note_miss(record)
 
     def measured(
         self, K: Array, phase: str, step_P: float = math.nan, budget: Budget | None = None
@@ -184,7 +198,7 @@ class Journal:
 
     def _enter(self, record: Entry) -> None:
         """Add a record, and raise `Stop` if the user wants no more."""
-        if len(self.records) > self.options.max_iter:
+        if len(self.records) - self._relayed > self.options.max_iter:
             raise Stop(Status.MAX_ITER)
         improves = self.improves(record)
         self.records.append(record)
@@ -192,7 +206,8 @@ class Journal:
         self.bar.set_postfix_str(f"gamma={record.gamma:.6g}, nonzeros={record.nnz}", refresh=False)
         self.bar.update(int(record.iteration > 0))
         if self._callback_stops(record):
-            raise Stop(Status.STOPPED)
+            self.status = Status.STOPPED
+            raise Stop(self.status)
 
     def history(self) -> list[Entry]:
         """Return the records, ending with the best."""

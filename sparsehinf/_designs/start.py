@@ -1,6 +1,5 @@
 """How a run begins: a proof that it cannot succeed, or an iterate that meets every constraint."""
 
-import math
 from contextlib import suppress
 from itertools import islice
 
@@ -64,7 +63,5 @@ def _admissible_gain(
             record = journal.measured(task.to_user(K), "start")
             if gamma < problem.gamma_bound and journal.admits(record):
                 return K
-            closest = math.inf if journal.near_miss is None else journal.near_miss.level
-            if record.level < closest and task.is_stable(record.gain):
-                journal.near_miss = record
+            journal.note_miss(record)
     raise NoGain(Status.CONVERGED)

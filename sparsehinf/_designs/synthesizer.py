@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, Unpack
@@ -17,24 +18,26 @@ from sparsehinf._designs.finish import finish, warn_unless_converged
 from sparsehinf._designs.given import initial_gain
 from sparsehinf._designs.guard import guarded
 from sparsehinf._designs.integrators import without_stuck_integrators
-from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.journal import Journal, NoGain, Stop
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
 from sparsehinf._designs.models import Models
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import layout_of, posed
+from sparsehinf._designs.posing import layout_of, posed, with_delay_order
 from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
 from sparsehinf._designs.revision import revise, suited_to
+from sparsehinf._designs.shaping import shaped_start
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import InfeasibleError, SynthesisError
 from sparsehinf._methods.direct.direct import Direct
+from sparsehinf._methods.direct.grid_path import is_small
 from sparsehinf._methods.method import Method
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem import inputs, scenarios
 from sparsehinf._problem.controllers.kinds import Controller
@@ -45,6 +48,8 @@ from sparsehinf._problem.plant import Plant
 
 # The share of a time limit for what only leads up to a design: a simpler form, or a fragile gain.
 _SHARE_BEFORE = 0.45
+# Another valley is worth a descent if it begins this far below the end of the first.
+_BETTER = 0.995
 
 
 class Synthesizer(ABC):
@@ -241,9 +246,10 @@ class Synthesizer(ABC):
         journal, rng = Journal(task, options, floor), np.random.default_rng(options.seed)
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
-            if initial is None and not task.asked.penalty_weight:
-                initial = self._from_below(journal, budget)
-            self._descend(journal, initial, rng, budget, rough)
+            start = self._own_start(journal, rng, budget) if initial is None else initial
+            self._descend(journal, start, rng, budget, rough)
+            if initial is not None and not rough:
+                self._try_other_shapes(journal, rng, budget)
             if not rough:
                 self._revise(journal, rng, budget)
         return finish(journal, with_checks=not rough)
@@ -263,7 +269,12 @@ class Synthesizer(ABC):
         brief = rough or (refining and not task.asked.gamma_weight)
         method = chosen_method(task, journal.options, journal.scaled_floor, brief)
         units = task.in_units_of(method)
-        iterate = first_iterate(method, units, initial, journal, rng, budget)
+        try:
+            iterate = first_iterate(method, units, initial, journal, rng, budget)
+        except NoGain:
+            if (initial := self._by_least_gamma(journal, budget)) is None:
+                raise
+            iterate = first_iterate(method, units, initial, journal, rng, budget)
         journal.record(iterate, "start", units, budget)
         while not (refining and self._needs_only_a_start(journal, method)):
             previous, iterate = iterate, method.step(units.problem, iterate, budget)
@@ -291,30 +302,81 @@ class Synthesizer(ABC):
         task = check.finer if task.delay.order else task
         return task.fragility(journal.incumbent, budget).is_fragile
 
-    def _from_below(self, journal: Journal, budget: Budget) -> Array | None:
-        """Solve for the next simpler form first, so that a higher order is never worse."""
-        if (simpler := self._controller.simpler()) is None:
+    def _own_start(
+        self, journal: Journal, rng: np.random.Generator, budget: Budget
+    ) -> Array | None:
+        """Solve for the next simpler form first, so that a higher order is never worse.
+
+        Then look for a better valley. A sparse design does so only where that is cheap.
+        """
+        task, simpler = journal.task, self._controller.simpler()
+        if simpler is None:
             return None
-        design, seconds = copy.copy(self), max(_SHARE_BEFORE * budget.seconds_left, 0)
-        tolerance = self._conditions["gain_tolerance"] or 0.0
-        design._controller = simpler
-        design._conditions = self._conditions | {"gain_tolerance": tolerance}
-        options = replace(journal.options, time_limit=seconds, callback=None, progress=False)
+        if task.asked.penalty_weight and not (task.asked.gamma_weight and is_small(task.problem)):
+            return None
+        options = journal.options
         if self._controller.order is None:  # only a start, from which a further term leads far
             options = replace(options, restarts=0)
-        if isinstance(options.method, Method):
-            options = replace(options, method="direct")
-        below = Journal(design._task(), options, journal.floor)
-        below.is_optional, rng = True, np.random.default_rng(options.seed)
-        with guarded(below) as share:
-            design._descend(below, design._from_below(below, share), rng, share)
-        below.fall_back()
-        if found := below.best or below.near_miss:
-            journal.initial = journal.task.gain(below.task.law(found.gain))
-        if below.status == Status.INTERRUPTED:
-            journal.fall_back()
-            raise KeyboardInterrupt
+        journal.initial = self._lead_up(journal, simpler, options, budget.share(_SHARE_BEFORE))
+        below = None if journal.initial is None else task.to_scaled(journal.initial)
+        with suppress(OutOfTime):
+            share = budget.share(_SHARE_BEFORE)
+            if (K := shaped_start(task, below, journal.scaled_floor, rng, share)) is not None:
+                return task.to_user(K)
         return journal.initial
+
+    def _try_other_shapes(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
+        """The user's start may lie in a poor valley too."""
+        task, is_direct = journal.task, journal.options.resolved_method == "direct"
+        if self._controller.simpler() and is_direct and not task.asked.penalty_weight:
+            best = journal.incumbent
+            K = shaped_start(task, task.to_scaled(best.gain), journal.scaled_floor, rng, budget)
+            if K is not None and task.problem.norm(K) * task.scaling.gamma < _BETTER * best.level:
+                self._descend(journal, task.to_user(K), rng, budget)
+
+    def _by_least_gamma(self, journal: Journal, budget: Budget) -> Array | None:
+        """Find a start as `Structured` would, so that what it can meet is never refused."""
+        asked = journal.task.asked
+        if journal.is_optional or not (asked.penalty_weight or asked.gamma_bound < math.inf):
+            return None
+        self._lead_up(journal, self._controller, journal.options, budget, until_admitted=True)
+        return None if journal.best is None else journal.best.gain
+
+    def _lead_up(
+        self,
+        journal: Journal,
+        controller: Controller,
+        options: Options,
+        budget: Budget,
+        until_admitted: bool = False,
+    ) -> Array | None:
+        """Minimise γ for a form of controller, in a run whose steps the journal gets too."""
+        design, tolerance = copy.copy(self), self._conditions["gain_tolerance"] or 0.0
+        design._controller = controller
+        design._conditions = self._conditions | {"gain_tolerance": tolerance}
+        task = design._task()
+        if task.delay.order and journal.task.delay.order:
+            task = with_delay_order(task, journal.task.delay.order)
+
+        def relay(record: Any) -> bool:
+            journal.relay(own.task.law(record.gain), record.phase)
+            return until_admitted and journal.best is not None
+
+        seconds = max(budget.seconds_left, 0)
+        options = replace(options, time_limit=seconds, callback=relay, progress=False)
+        if until_admitted or isinstance(options.method, Method):
+            options = replace(options, method="direct", solver=None)
+        own = Journal(replace(task, asked=task.asked.least_gamma()), options, journal.floor)
+        own.is_optional, rng = not until_admitted, np.random.default_rng(options.seed)
+        with guarded(own) as share:
+            design._descend(own, design._own_start(own, rng, share), rng, share)
+        if own.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if journal.status == Status.STOPPED:
+            raise Stop(journal.status)
+        own.fall_back()
+        found = own.best or own.near_miss
+        return None if found is None else journal.task.embedded(own.task.law(found.gain))
 
     def _needs_only_a_start(self, journal: Journal, method: Method) -> bool:
         """Tell whether the search for links would get nothing from a direct ℓ1 solution."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsehinf._designs.history import Entry
 from sparsehinf._designs.loops import Loops
+from sparsehinf._methods.direct.starts import with_idle_poles
 from sparsehinf._methods.method import Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.norm import Peak, peak
@@ -161,6 +162,15 @@ class Task:
         K = np.zeros(self.asked.pattern.shape)
         K.flat[self.places] = self.layout.gain(law)
         return K
+
+    def embedded(self, law: Law) -> Array:
+        """Return the gain for a controller of this form or below, with any spare states stable."""
+        K = self.gain(law)
+        if self.asked.states is None:
+            return K
+        scaled = K / self.scaling.gain
+        stable = with_idle_poles(self.problem, scaled)
+        return np.where(stable == scaled, K, stable * self.scaling.gain)
 
     def fragility(self, entry: Entry, budget: Budget) -> Fragility:
         """Search for the worst error in the gains of an iterate."""

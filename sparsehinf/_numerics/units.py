@@ -27,10 +27,10 @@ _DOUBTFUL = 3.0
 _NEGLIGIBLE = -10.0
 _REFITS = 4
 _SPRING = 1e-4
-# The fit gives way if it magnifies round-off this much, and this many times more than it need.
-_HARMFUL, _NEEDLESSLY = 1e8, 1e3
+# The fit gives way only if it magnifies round-off this many times more than it need.
+_NEEDLESSLY = 1e3
 # Beyond this, a true coupling can pass for round-off.
-_RUINOUS = 1e10
+_RUINOUS = 1e11
 
 
 class Units(NamedTuple):
@@ -59,7 +59,9 @@ def working_units(system: System) -> Units:
         return fitted
     choices = [fitted, _balanced(system, *start, _SWEEPS), given]
     harms = _magnifications(system, choices)
-    best = harms.argmin() if harms[0] > max(_HARMFUL, _NEEDLESSLY * harms.min()) else 0
+    # A stiff plant is sensitive in any units, and there the fit still suits the methods best.
+    tolerated = _NEEDLESSLY * max(harms.min(), 1.0) ** 2
+    best = harms.argmin() if harms[0] > min(tolerated, _RUINOUS) else 0
     return choices[best]._replace(sound=bool(harms[best] < _RUINOUS))
 
 
@@ -97,25 +99,31 @@ def _magnifications(system: System, choices: list[Units]) -> Array:
     To first order, an error E in A changes C R B by (C R) E (R B), R being the resolvent. The data
     are exact but for E = ε|A|, while a factorisation makes all of E as large as its largest entry.
     """
-    s, n, (x, u, y, *_) = system, system.nstates, choices[-1]
-    A = s.A * (x / x[:, None]) - s.discrete * np.eye(n)
-    inputs, outputs = (s.B * u / x[:, None], s.G / x[:, None]), (s.Cy * x / y[:, None], s.C * x)
-    direct = [[s.direct_term * u / y[:, None], s.Dyd / y[:, None]], [s.D * u, s.H]]
-    inherent = np.array([[largest_entry(M) for M in row] for row in direct])
-    errors, resolvent = np.zeros((len(choices), 2, 2)), Resolvent(A, np.eye(n), np.eye(n))
+    s, n, x = system, system.nstates, choices[-1].x
+    A, C = s.A * (x / x[:, None]) - s.discrete * np.eye(n), np.vstack([s.Cy, s.C]) * x
+    B, D = np.hstack([s.B, s.G]) / x[:, None], np.block([[s.direct_term, s.Dyd], [s.D, s.H]])
+    (m, p), resolvent, responses = s.gain_shape, Resolvent(A, np.eye(n), np.eye(n)), []
     for point in (largest_entry(A) or 1.0) * np.geomspace(1e-4, 1, 5) * (0.01 + 1j):
         with suppress(np.linalg.LinAlgError):
             R = resolvent(np.array([np.expm1(point) if s.discrete else point]))[0]
-            reach = np.array([np.abs(R @ B).max(1, initial=0) for B in inputs])
-            sight = np.array([np.abs(C @ R).max(0, initial=0) for C in outputs])
-            inherent = np.maximum(inherent, sight @ (np.abs(A) + abs(point) * np.eye(n)) @ reach.T)
-            for error, t in zip(errors, (choice.x / x for choice in choices), strict=True):
-                size = largest_entry(A * (t / t[:, None]))
-                np.maximum(
-                    error, size * np.outer((sight * t).max(1), (reach / t).max(1)), out=error
-                )
-    ratios = errors / np.where(inherent > 0, inherent, math.inf)
-    return np.nan_to_num(ratios.max((1, 2)), nan=math.inf)
+            responses.append((abs(point), np.abs(R @ B), np.abs(C @ R).T))
+
+    def by_role(M: Array, first: int) -> Array:
+        """Return the largest in each row among the signals of the loop, and among the others."""
+        return np.array([part.max(1, initial=0) for part in np.hsplit(M, [first])])
+
+    def magnification(units: Units) -> float:
+        t, errors = units.x / x, np.zeros((2, 2))
+        u, y = np.append(units.u, np.ones(len(s.H.T))), np.append(units.y, np.ones(len(s.H)))
+        inherent = by_role(by_role(np.abs(D) * u / y[:, None], m), p)
+        size = largest_entry(A * (t / t[:, None]))
+        for shift, into, out in responses:
+            reach, sight = by_role(into * u, m), by_role(out / y, p)
+            inherent = np.maximum(inherent, sight @ (np.abs(A) + shift * np.eye(n)) @ reach.T)
+            errors = np.maximum(errors, size * np.outer((sight * t).max(1), (reach / t).max(1)))
+        return float((errors / np.where(inherent > 0, inherent, math.inf)).max())
+
+    return np.nan_to_num([magnification(units) for units in choices], nan=math.inf)
 
 
 def _inverse_root(squares: Array) -> Array:

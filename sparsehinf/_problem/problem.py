@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.system import Array, System, growth_rate
@@ -156,7 +157,8 @@ class Problem:
     def _spare(self, case: Case, K: Array) -> float:
         if not np.isfinite(A := case.close(K).A).all():
             return -math.inf
-        round_off = _ROUND_OFF * float(np.abs(A).max(initial=10.0))
+        # The eigenvalue routine balances first, so the units of the states do not matter.
+        round_off = _ROUND_OFF * float(np.abs(lapack.dgebal(A, scale=1)[0]).max(initial=10.0))
         return -growth_rate(A, case.system.discrete) - self.decay_of(case) * (1 + 1e-9) - round_off
 
     def penalty(self, K: Array) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sparsehinf._numerics.system import Array
 
@@ -47,6 +48,12 @@ class Structure:
 
     def projected(self, K: Array) -> Array:
         return self.gain(self.parameters(K))
+
+    def each_projected(self, gains: Array) -> Array:
+        """Project a stack of gains."""
+        E = csr_array((self.factors, (self.owners, self.entries)), (len(self), self.K0.size))
+        theta = (gains - self.K0).reshape(len(gains), -1) @ E.T / self._by_owner(self.factors**2)
+        return self.K0 + (theta.clip(self.lower, self.upper) @ E).reshape(gains.shape)
 
     def pulled_back(self, by_K: Array) -> Array:
         """Turn a gradient by K into one by θ."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
+from sparsehinf._methods.direct.grid_path import by_newton, is_small, is_stiff
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.stall import clearly_better
-from sparsehinf._methods.direct.stiff import by_newton, is_stiff
+from sparsehinf._methods.direct.stall import clearly_better, vanishes
 from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -25,6 +25,8 @@ _MOST_RESUMPTIONS, _MOST_WIDENINGS = 4, 60
 # Corners further down the working set than this leave it.
 _MOST_CORNERS = 9
 _MODERATE = 1e3
+# Newton's method prices the gain lower, so it must do this much better.
+_WORTH_MORE_GAIN = 5e-3
 
 
 class Progress(NamedTuple):
@@ -77,7 +79,13 @@ class Direct(Method):
         is_first = not (state.descent or state.by_newton)
         if is_first and not problem.penalty_weight and is_stiff(state.working, K):
             return self._by_newton(problem, iterate, budget)
-        descent, gap = _resumed(K, state, budget), state.gap
+        try:
+            descent, gap = _resumed(K, state, budget), state.gap
+        except NumericalTrouble:
+            if problem.penalty_weight or not (is_small(problem) or state.by_newton):
+                raise
+            last = iterate if state.by_newton else self._by_newton(problem, iterate, budget)
+            return Iterate(last.K, state=last.state._replace(done=True))
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
         while True:
@@ -113,16 +121,13 @@ class Direct(Method):
             return Iterate(iterate.K, state=state)
         working = problem.working_set(K, budget)
         state = state._replace(gamma=gamma, objective=objective, working=working)
-        try:
-            _resumed(K, state, budget)
-        except NumericalTrouble:
-            state = state._replace(done=True)
         return Iterate(K, state=state)
 
     def _past_a_stall(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         old = iterate.state
-        if (K := clearly_better(problem, iterate.K, old.gamma, budget, 20 * self.tol)) is None:
-            return iterate
+        K = clearly_better(problem, iterate.K, old.gamma, budget, 20 * self.tol)
+        if K is None:
+            return self._by_second_opinion(problem, iterate, budget)
         new = self.start(problem, K, budget).state
         # The price on the gain assumes that the scaling foresaw its size, and it may not have.
         leeway = max(1.0, float(np.linalg.norm(problem.speeds * K)) / _MODERATE)
@@ -130,6 +135,18 @@ class Direct(Method):
         descent = replace(descent, evaluations=old.evaluations)
         new = new._replace(descent=descent, stage_start=old.evaluations)
         return Iterate(K, state=new._replace(resumptions=old.resumptions + 1))
+
+    def _by_second_opinion(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        """BFGS can creep to a halt in a curved valley, which no straight line shows."""
+        old = iterate.state
+        if problem.penalty_weight or not is_small(problem):
+            return iterate
+        if vanishes(problem, iterate.K, old.gamma):
+            return iterate
+        found = self._by_newton(problem, iterate, budget)
+        if not found.state.objective < old.objective * (1 - _WORTH_MORE_GAIN):
+            return iterate
+        return Iterate(found.K, state=found.state._replace(done=True))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state

@@ -88,16 +88,12 @@ def awakened(problem: Problem, K: Array, rng: np.random.Generator, budget: Budge
 
     The response stays the same, but the other side's gains now have a slope.
     """
-    if problem.states is None:
+    if problem.states is None or not (idle := _idle_states(problem.states, K)):
         return K
-    (drives, reads), case = problem.states, problem.cases[0]
-    idle = [s for s in range(1, drives.max() + 1) if not K[(drives == s) != (reads == s)].any()]
-    if not idle or not np.isfinite(case.close(K).A).all():
+    (drives, reads), case, discrete = problem.states, problem.cases[0], problem.system.discrete
+    if not np.isfinite(case.close(K).A).all():
         return K
-    K, discrete = K.copy(), case.system.discrete
-    for state in idle:
-        own = (drives == state) & (reads == state) & problem.pattern
-        K[own] = (0.5 if discrete else -1) / problem.speeds[own]
+    K = with_idle_poles(problem, K)
     poles = np.linalg.eigvals(case.close(K).A)
     rates, top = np.abs(poles - discrete), case.peak(K, budget, 1e-2).frequency
     for state in idle:
@@ -112,6 +108,23 @@ def awakened(problem: Problem, K: Array, rng: np.random.Generator, budget: Budge
         K[own] = (math.exp(-rate) if discrete else -rate) / problem.speeds[own]
         K[side] = rng.normal(size=side.sum()) * math.sqrt(min(rate, 1) if discrete else rate)
     return problem.structure.projected(K)
+
+
+def with_idle_poles(problem: Problem, K: Array) -> Array:
+    """Make the controller's idle states decay, so that the loop is as stable as without them."""
+    if problem.states is None:
+        return K
+    K, (drives, reads), rate = K.copy(), problem.states, max(1.0, 2 * problem.decay)
+    for state in _idle_states(problem.states, K):
+        own = (drives == state) & (reads == state) & problem.pattern
+        pole = (0.5**rate if problem.system.discrete else -rate) / problem.speeds[own]
+        K[own] = pole.clip(-problem.limit[own], problem.limit[own])
+    return K
+
+
+def _idle_states(states: Array, K: Array) -> list[int]:
+    drives, reads = states
+    return [s for s in range(1, drives.max() + 1) if not K[(drives == s) != (reads == s)].any()]
 
 
 def _behind_direct_term(problem: Problem, K: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Minimising γ by Newton's method, where a near-integrator drowns the Riccati barrier in noise."""
+"""Minimising γ by Newton's method on a grid of frequencies.
+
+Unlike BFGS on the Riccati barrier, it is not misled by poles or gains that lie decades apart.
+"""
 
 from dataclasses import replace
 
@@ -16,6 +19,12 @@ _SLOW = 1e-4
 _FIRST_GAP, _SHRINK, _ROUNDS, _STEPS = 0.3, 4.0, 6, 15
 # Beside the gap: the price on the gain, and the least progress of a round.
 _PRICE, _PROGRESS = 0.03, 0.05
+_SMALL, _FEW_GAINS = 2.0, 60
+
+
+def is_small(problem: Problem) -> bool:
+    """Tell whether the whole path costs a fraction of a second."""
+    return problem.expense < _SMALL and len(problem.structure) <= _FEW_GAINS
 
 
 def is_stiff(problem: Problem, K: Array) -> bool:

@@ -70,8 +70,9 @@ class Weighted(NamedTuple):
     @property
     def plant(self):
         W2 = control.tf(self.W2, 1) if np.isscalar(self.W2) else self.W2
+        loops = self.G.ninputs
         with warnings.catch_warnings(action="ignore"):  # augw calls a deprecated function
-            return sh.Plant(control.augw(self.G, self.W1, W2), ncon=1, nmeas=1)
+            return sh.Plant(control.augw(self.G, self.W1, W2), ncon=loops, nmeas=loops)
 
 
 def weighted(seed):

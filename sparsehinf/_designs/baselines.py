@@ -23,7 +23,7 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
-from sparsehinf._errors import SynthesisError
+from sparsehinf._errors import NumericalTrouble, SynthesisError
 from sparsehinf._methods.direct.starts import is_convex
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.kkt import kkt_residual
@@ -188,7 +188,10 @@ def convex_structured(
     with computing():
         refuse_stuck_modes(task, UNLIMITED)
         free = task.asked.pattern
-        design = structured_lmi(task.asked.system, free, alpha, lmi_bound, options.solver)
+        try:
+            design = structured_lmi(task.asked.system, free, alpha, lmi_bound, options.solver)
+        except NumericalTrouble as trouble:
+            raise SynthesisError(f"{trouble}. Leave solver=None for the built-in one.") from None
         if design is None or not task.is_stable(design.K):
             raise SynthesisError(
                 "The convex condition gave no stabilising gain. It is only sufficient, so one "

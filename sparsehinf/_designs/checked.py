@@ -60,7 +60,14 @@ class Checked(Method):
             raise ValueError(f"{trouble}. Start from the gain that it is given.") from None
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
-        return self._checked(self._method.step(problem, iterate, budget), "step", budget)
+        try:
+            following = self._method.step(problem, iterate, budget)
+        except Exception as error:
+            kind = type(error)
+            if kind.__name__ == "SolverError" or kind.__module__.partition(".")[0] == "mosek":
+                raise NumericalTrouble(f"the solver raised {kind.__name__}: {error}") from error
+            raise
+        return self._checked(following, "step", budget)
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         return self._method.converged(problem, previous, iterate)

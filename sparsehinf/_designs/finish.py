@@ -11,7 +11,7 @@ from sparsehinf._designs.history import Entry
 from sparsehinf._designs.journal import GRACE, Journal
 from sparsehinf._designs.obstacles import likely_obstacle
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import keep_what_holds
+from sparsehinf._designs.revision import keep_nominal_unless_cured, keep_what_holds
 from sparsehinf._designs.status import Status
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import SynthesisError, SynthesisWarning
@@ -36,6 +36,7 @@ def finish(journal: Journal, with_checks: bool = True) -> Result:
     budget = (Budget.of(0) if is_interrupted else journal.deadline).extended(GRACE)
     with computing():
         journal.fall_back()
+        keep_nominal_unless_cured(journal, budget)
         keep_what_holds(journal)
         if (best := journal.best) is None:
             raise _failure(journal, budget)

@@ -145,14 +145,19 @@ class Journal:
         if record.level < closest and self.task.is_stable(record.gain):
             self.near_miss = record
 
+    def return_to_nominal(self) -> None:
+        if self.nominal is not None:
+            self.task, self.best, status, self.solved = self.nominal
+            self.status = status if self.status == Status.CONVERGED else self.status
+            self.nominal = None
+
     def fall_back(self) -> None:
         """Judge the user's gain, however late, if the run ended before it had any of its own.
 
-        If no sturdy gain was found, return to the nominal one.
+        If it was looking for a gain that tolerates errors, return to the nominal one.
         """
-        if self.best is None and self.nominal is not None:
-            self.task, self.best, status, self.solved = self.nominal
-            self.status = status if self.status == Status.CONVERGED else self.status
+        if self.best is None:
+            self.return_to_nominal()
         if self.initial is None or self.best is not None:
             return
         K = self.task.asked.structure.projected(self.initial)
@@ -206,8 +211,7 @@ class Journal:
         self.bar.set_postfix_str(f"gamma={record.gamma:.6g}, nonzeros={record.nnz}", refresh=False)
         self.bar.update(int(record.iteration > 0))
         if self._callback_stops(record):
-            self.status = Status.STOPPED
-            raise Stop(self.status)
+            raise Stop(Status.STOPPED)
 
     def history(self) -> list[Entry]:
         """Return the records, ending with the best."""

@@ -95,7 +95,8 @@ class Loops:
         plant = self.plants[case.position]
         known = _FLOORS.setdefault(plant, {})
         if (key := None if case.lost is None else case.lost.tobytes()) not in known:
-            known[key] = floor_without(equilibrate(plant._system), case.lost, UNLIMITED)
+            scaling = equilibrate(plant._system, for_proof=True)
+            known[key] = floor_without(scaling, case.lost, UNLIMITED)
         return known[key]
 
 

@@ -13,7 +13,7 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 
 _MISLED = " The cause: the best gain for a model of the delays fails under the delays themselves."
@@ -49,6 +49,13 @@ def suited_to(task: Task, K: Array, options: Options) -> Task:
     with computing():
         check = DelayCheck(task, task.asked.structure.projected(K))
         return _affordable(check.for_a_method, task, options) if check.is_stable else task
+
+
+def keep_nominal_unless_cured(journal: Journal, budget: Budget) -> None:
+    """γ is given up only for a gain that is no longer fragile."""
+    with suppress(OutOfTime, KeyboardInterrupt):
+        if journal.nominal and journal.task.fragility(journal.incumbent, budget).is_fragile:
+            journal.return_to_nominal()
 
 
 def keep_what_holds(journal: Journal) -> None:

@@ -358,8 +358,14 @@ class Synthesizer(ABC):
         if task.delay.order and journal.task.delay.order:
             task = with_delay_order(task, journal.task.delay.order)
 
+        stops: list[Stop] = []
+
         def relay(record: Any) -> bool:
-            journal.relay(own.task.law(record.gain), record.phase)
+            try:
+                journal.relay(own.task.law(record.gain), record.phase)
+            except Stop as stop:
+                stops.append(stop)
+                raise
             return until_admitted and journal.best is not None
 
         seconds = max(budget.seconds_left, 0)
@@ -372,8 +378,8 @@ class Synthesizer(ABC):
             design._descend(own, design._own_start(own, rng, share), rng, share)
         if own.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if journal.status == Status.STOPPED:
-            raise Stop(journal.status)
+        if stops:
+            raise stops[0]
         own.fall_back()
         found = own.best or own.near_miss
         return None if found is None else journal.task.embedded(own.task.law(found.gain))

@@ -99,9 +99,13 @@ class Task:
 
     @cached_property
     def plant_scalings(self) -> list[Scaling]:
-        """Working units for each plant by itself."""
-        systems = (plant._system for plant in self.plants)
-        return [self.scaling if s is self.asked.system else equilibrate(s) for s in systems]
+        """Working units for each plant by itself, in which to prove things of it."""
+        return [
+            self.scaling
+            if plant._system is self.asked.system and self.scaling.sound
+            else equilibrate(plant._system, for_proof=True)
+            for plant in self.plants
+        ]
 
     def in_units_of(self, method: Method) -> "Task":
         """Return the task whose working units are those that a method asks for."""

@@ -48,7 +48,7 @@ class Units(NamedTuple):
     sound: bool = True
 
 
-def working_units(system: System) -> Units:
+def working_units(system: System, for_proof: bool) -> Units:
     n, sizes = system.nstates, _entry_sizes(system)
     fitted = _balanced(system, *_fit_logarithms(sizes, n), _SWEEPS)
     if n < 2:
@@ -61,7 +61,7 @@ def working_units(system: System) -> Units:
     harms = _magnifications(system, choices)
     # A stiff plant is sensitive in any units, and there the fit still suits the methods best.
     tolerated = _NEEDLESSLY * max(harms.min(), 1.0) ** 2
-    best = harms.argmin() if harms[0] > min(tolerated, _RUINOUS) else 0
+    best = harms.argmin() if harms[0] > min(tolerated, _RUINOUS if for_proof else math.inf) else 0
     return choices[best]._replace(sound=bool(harms[best] < _RUINOUS))
 
 

@@ -35,10 +35,10 @@ class Scaling:
         return self.storage * P / np.outer(self.states, self.states)
 
 
-def equilibrate(system: System) -> Scaling:
+def equilibrate(system: System, *, for_proof: bool = False) -> Scaling:
     """Scale each state, control and measurement, all of d, all of z, and time."""
     with np.errstate(all="ignore"):
-        x, u, y, d, z, rate, sound = working_units(system)
+        x, u, y, d, z, rate, sound = working_units(system, for_proof)
         per_time = (rate * x)[:, None]
         Cy = system.Cy * x / y[:, None]
         if system.is_state_feedback:

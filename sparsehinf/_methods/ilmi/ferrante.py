@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.inequalities import at_least, bounded_below, dilated
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
@@ -69,7 +70,12 @@ def _search(
 
     def level(power: float) -> float:
         if power not in designs:
-            designs[power] = design_at(time_scale * 10**power)
+            try:
+                designs[power] = design_at(time_scale * 10**power)
+            except NumericalTrouble:
+                if not any(designs.values()):
+                    raise
+                designs[power] = None  # a solver that breaks down leaves the designs so far
         design = designs[power]
         return math.inf if design is None else design.level
 

@@ -8,6 +8,7 @@ is nearly the worst offers such terms.
 """
 
 import math
+import threading
 import warnings
 from contextlib import suppress
 from typing import NamedTuple
@@ -230,6 +231,10 @@ class _Fit:
         self.columns += [self._term(sample, v) for _, sample, v in offers[: max(room, 0)]]
 
 
+# Threads that overlap in `catch_warnings` would leave its filter in place.
+_CHANGING_FILTERS = threading.Lock()
+
+
 def _nonnegative_fit(A: Array, b: Array) -> Array:
     lengths = np.linalg.norm(A, axis=0) + 1e-300
     both = np.column_stack([A / lengths, b])
@@ -239,6 +244,7 @@ def _nonnegative_fit(A: Array, b: Array) -> Array:
     count = len(lengths)
     for _ in range(2):
         with (
+            _CHANGING_FILTERS,
             suppress(RuntimeError, LinAlgWarning, np.linalg.LinAlgError),
             warnings.catch_warnings(action="error", category=LinAlgWarning),
         ):

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.sparse import csc_array
 
+from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.sdp.program import (
     Operand,
     Outcome,
@@ -16,7 +17,7 @@ from sparsehinf._methods.ilmi.sdp.program import (
     Spread,
     Variable,
 )
-from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.notices import muted
 
@@ -130,6 +131,10 @@ def _run(problem: Any, solver: str, accuracy: float, budget: Budget) -> Outcome:
         status = problem.status
     except (cp.SolverError, ValueError, ArithmeticError):
         status = cp.SOLVER_ERROR
+    except (OutOfTime, MemoryError):
+        raise
+    except Exception as error:  # each solver has exception classes of its own
+        raise NumericalTrouble(f"{solver} raised {type(error).__name__}: {error}") from error
     except BaseException as error:
         # Clarabel reports a failed eigenvalue problem as a Rust panic, which is no Exception.
         if type(error).__name__ != "PanicException":

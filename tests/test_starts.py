@@ -92,10 +92,8 @@ def test_so_it_is_for_several_loops_whatever_the_first_starts_do(monkeypatch):
     G = control.ss(-np.diag([1, 0.3]), [[1, 0.6], [-0.2, 0.3]], np.eye(2), 0)
     W1 = control.append(*[control.ss((s / 2 + 1) / (s + 1e-3))] * 2)
     plant = Weighted(G, W1, control.ss([], [], [], 0.05 * np.eye(2))).plant
-    bound, admissible = (
-        1.02 * sh.Structured(plant, controller=pi()).solve(restarts=0).gamma,
-        start._admissible_gain,
-    )
+    bound = 1.02 * sh.Structured(plant, controller=pi()).solve(restarts=0).gamma
+    admissible = start._admissible_gain
 
     def only_from_a_start(initial, journal, *rest):
         if initial is None and journal.task.asked.penalty_weight:

@@ -96,6 +96,18 @@ def test_a_design_stabilises_a_mode_far_above_the_first_model(w, delay):
     assert result.status == "converged" and result.gamma == result.history[-1].gamma < 0.72
 
 
+@pytest.mark.parametrize("dt", [0, 0.005])
+def test_a_limit_on_the_gain_that_only_the_first_model_has_is_left_behind(dt):
+    # The delay is three turns of the fast mode, so gain damps it. At order 3 it is half a turn.
+    plant, delay = with_fast_mode(2 * np.pi / 0.1, 4.0), 0.3
+    plant = plant.sample(dt) if dt else plant
+    scanned = min(
+        sh.evaluate(plant, k, delay=delay, gain_tolerance=0).gamma for k in -np.linspace(0.2, 1, 5)
+    )
+    assert sh.Structured(plant, delay=delay).solve(restarts=0).gamma <= 1.001 * scanned
+    assert sh.BoundedGamma(plant, 1.03 * scanned, delay=delay).solve(restarts=0).verify()
+
+
 def test_a_run_that_cannot_refine_its_model_keeps_only_what_holds(monkeypatch):
     plant, design = with_fast_mode(), sh.Structured(with_fast_mode(), delay=0.2)
     with pytest.warns(sh.SynthesisWarning, match="fails under the delays themselves"):
@@ -123,6 +135,70 @@ def test_a_bound_and_a_decay_rate_hold_under_the_true_delay(bound, rate):
     result = sh.BoundedGamma(plant, bound, decay_rate=rate, delay=0.28, gain_tolerance=0).solve()
     assert poles(plant, result.controller(), 0.28).real.max() < -rate
     assert true_norm(plant, result.controller(), 0.28, 200, 20_001) <= bound
+
+
+@pytest.mark.parametrize(
+    ("bound", "keywords", "holds"),
+    [
+        (2.18, {"decay_rate": 0.165}, True),
+        (2.17, {}, False),
+        (2.18, {"decay_rate": 0.167}, False),
+        (2.21, {"gain_tolerance": 0.01}, True),
+        (2.20, {"gain_tolerance": 0.01}, False),
+        (math.inf, {"gain_tolerance": 0.9}, False),
+    ],
+)
+def test_each_part_of_a_request_is_checked_under_the_true_delay(bound, keywords, holds):
+    class Design(sh.Synthesizer):
+        def goal(self):
+            return sh.Goal(gamma_weight=1, gamma_bound=bound)
+
+    task = Design(OSCILLATOR, delay=1.9, **keywords)._task()
+    assert delays.DelayCheck(task, task.gain(OSCILLATOR._law(-1, "K"))).holds == holds
+
+
+def test_a_start_that_only_the_true_delay_stabilises_is_kept():
+    with pytest.warns(sh.SynthesisWarning, match="iteration limit"):
+        result = sh.Structured(OSCILLATOR, delay=1.9).solve(initial=-1, max_iter=0)
+    assert result.K.item() == pytest.approx(-1) and result.gamma == pytest.approx(2.1713, abs=1e-4)
+
+
+def test_a_miss_that_the_true_delay_destabilises_is_not_handed_over(monkeypatch):
+    monkeypatch.setattr(delays, "_HIGHEST_ORDER", 3)
+    with pytest.raises(sh.SynthesisError) as caught:
+        sh.BoundedGamma(with_fast_mode(), 0.6, delay=0.2).solve(restarts=0)
+    assert caught.value.best is None
+
+
+def test_verify_allows_a_saved_model_its_error_and_no_more():
+    def with_order(order):
+        settings = {**result.settings, "pade_order": order}
+        old = dataclasses.replace(result, P=None, certified_gamma=math.inf, settings=settings)
+        return dataclasses.replace(old, gamma=sh.hinf_norm(old.closed_loop()))
+
+    result = sh.evaluate(OSCILLATOR, -1, delay=1.9)
+    close, far = with_order(14), with_order(12)
+    assert 1e-6 < abs(close.gamma / result.gamma - 1) < 0.01 < abs(far.gamma / result.gamma - 1) < 9
+    assert close.verify() and far.verify().failed == ("norm",)
+
+
+@pytest.mark.parametrize(
+    ("A", "K", "delay"),
+    [(np.diag([-1, 0]), -0.5, 1), (np.diag([0, -1]), -1, math.pi / 2)],
+    ids=["a hidden integrator", "the critical delay"],
+)
+def test_a_pole_on_the_axis_is_unstable(A, K, delay):
+    plant = sh.Plant.from_matrices(A, [1, 0], [1, 0], [1, 0], Cy=[1, 0])
+    assert sh.evaluate(plant, K, delay=delay).status == "unstable"
+
+
+def test_a_verdict_that_the_sweep_cannot_reach_is_not_guessed():
+    # These direct terms never have a gain of 1, but no bound on their sizes shows it.
+    Dyu = 0.6 * np.array([[1, 1], [1, -1]])
+    plant = sh.Plant.from_matrices(-1, [[1, 1]], 1, 1, Cy=[[0.01], [0.01]], Dyu=Dyu)
+    assert sh.evaluate(plant, np.eye(2), delay=0.1, gain_tolerance=0).status == "evaluated"
+    with pytest.raises(ValueError, match="cannot be decided"):
+        sh.evaluate(plant, np.eye(2), delay=[[0.1, 0.2]])
 
 
 def test_a_gain_that_never_falls_off_has_its_true_norm():

@@ -1,5 +1,6 @@
 """Each of these fails if one check behind a promise is taken away."""
 
+import dataclasses
 import itertools
 import math
 
@@ -9,9 +10,12 @@ from loop_judge import closed, static
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._designs import models, refinement
+from sparsehinf._designs import deferred, evidence, models, refinement
+from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.options import Options
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.grid_barrier import losses
+from sparsehinf._numerics.modes import obstruction
 from sparsehinf._numerics.responses import Responses
 
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
@@ -91,3 +95,89 @@ def test_the_search_for_gain_errors_climbs_beyond_its_first_guesses(seed):
     worst = max(gamma_of(plant, K * np.reshape(corner, K.shape)) for corner in corners)
     assert sh.evaluate(plant, K, gain_tolerance=0.08).worst_gamma == pytest.approx(worst, rel=0.02)
     assert (worst == math.inf) == (seed == 324)
+
+
+def test_a_model_whose_norm_is_off_is_not_trusted_for_the_optimum(monkeypatch):
+    def plant(weight):
+        return sh.Plant.from_matrices(-1, 1, 1, [1, 0], [0, weight])
+
+    monkeypatch.setattr(models, "_model_of", lambda *_: plant(0.5))
+    assert sh.Structured(plant(1)).solve().gamma == pytest.approx(0.5**0.5, rel=1e-3)
+
+
+def test_a_gain_that_is_too_slow_is_not_handed_over_as_the_best_miss():
+    plant = sh.Plant.from_matrices(np.diag([1, -0.1]), np.eye(2), [1, 0], [1, 0])
+    design = sh.BoundedGamma(plant, 0.1, max_gain=3, decay_rate=0.5)
+    run = Journal(design._task(), Options())
+    run.initial = np.diag([-3.0, 0])
+    run.fall_back()
+    assert run.best is run.near_miss is None
+    run.initial = np.diag([-3.0, -1])
+    run.fall_back()
+    assert run.best is None and run.near_miss.gamma == pytest.approx(0.5)
+
+
+def test_the_run_admits_no_gain_that_its_tolerance_destabilises():
+    run = Journal(sh.Structured(scalar(), gain_tolerance=0.1)._task(), Options())
+    assert [run.admits(run.measured(np.array([[k]]), "")) for k in (-1.05, -1.2)] == [False, True]
+
+
+def test_the_run_holds_each_plant_to_its_own_bound():
+    run = Journal(sh.BoundedGamma([scalar(), scalar(g=2)], [0.4, 5])._task(), Options())
+    assert [run.admits(run.measured(np.array([[k]]), "")) for k in (-3, -4)] == [False, True]
+
+
+def test_a_history_ends_with_the_gain_that_is_returned():
+    # z does not see the second state, so these gains have the same γ, and the first fewer links.
+    plant = sh.Plant.from_matrices(np.diag([1, -1]), np.eye(2), [1, 0], [1, 0])
+    run = Journal(sh.BoundedGamma(plant, 1)._task(), Options())
+    for K in np.diag([-3.0, 0]), np.diag([-3.0, -1]):
+        run._enter(run.measured(K, "prune"))
+    assert [record.nnz for record in run.history()] == [1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("failures", "B", "Cy"), [("actuators", [[1, 1]], 1), ("sensors", 1, [[1], [1]])]
+)
+def test_a_lost_actuator_or_sensor_has_a_bound_of_its_own(failures, B, Cy):
+    # Two of either halve the effort or the noise.
+    m, p = np.size(B), np.size(Cy)
+    G, C, Dyd = np.eye(1, 1 + p), np.eye(1 + m, 1), np.eye(p, 1 + p, 1)
+    plant = sh.Plant.from_matrices(-0.1, B, G, C, np.eye(1 + m, m, -1), Cy=Cy, Dyd=Dyd)
+    alone = sh.Plant.from_matrices(-0.1, 1, [1, 0], [1, 0], [0, 1], Cy=1, Dyd=[0, 1])
+    bound = sh.evaluate(plant, -np.ones((m, p)), failures=failures).lower_bound
+    assert bound == pytest.approx(sh.evaluate(alone, -1).lower_bound, rel=1e-4)
+    assert bound > 1.1 * sh.evaluate(plant, -np.ones((m, p))).lower_bound
+
+
+def test_a_certificate_proves_the_bound_that_was_asked_for_or_says_what_it_lacks(monkeypatch):
+    design = sh.BoundedGamma(scalar(), 0.5, refine=False)
+    assert design.solve().certified_gamma == 0.5
+    monkeypatch.setattr(deferred, "certify", lambda *_: (None, math.inf))
+    assert "no certificate" in sh.evaluate(scalar(), -3).message
+    monkeypatch.setattr(evidence, "_CERTIFIED_AT_ONCE", 0)
+    with pytest.warns(sh.SynthesisWarning, match="no certificate"):
+        assert sh.evaluate(scalar(), -3).P is None
+
+
+def test_verify_wants_a_certified_level_above_the_gamma_of_every_case():
+    result, first = sh.evaluate([scalar(), scalar(g=2)], -3), sh.evaluate(scalar(), -3)
+    forged = dataclasses.replace(result, P=first.P, certified_gamma=first.certified_gamma)
+    assert result.verify() and forged.verify().failed == ("certificate",)
+
+
+def test_weak_coupling_is_no_fixed_mode_of_a_pattern():
+    # The unstable mode lives at one end of a diffusion, and the one free link is at the other.
+    for n in (12, 20, 30):
+        A = np.eye(n, k=1) + np.eye(n, k=-1) - 5 * np.eye(n)
+        A[0, 0] = 1
+        for end in (0, n - 1):
+            system = sh.Plant.from_matrices(A, np.eye(n), np.eye(n), np.eye(n))._system
+            pattern = np.zeros((n, n), bool)
+            pattern[n - 1, end] = True
+            assert obstruction(system, pattern, 0.0) is None
+
+
+def test_a_tiny_input_is_no_proof_that_a_mode_is_unstabilisable():
+    system = sh.Plant.from_matrices(np.diag([1.0, -1]), [1e-15, 1], [1, 1], [1, 1])._system
+    assert obstruction(system, np.ones((1, 2), bool), 0.0) is None

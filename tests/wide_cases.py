@@ -185,6 +185,7 @@ def _norm(case, delay):
     terms = abs(plant.H).max() + abs(plant.C).max() * abs(plant.G).max() / max(
         decay(model.A, model.dt), 1e-300
     )
+    terms += (abs(plant.D) @ abs(case.controller().D) @ abs(plant.Dyd)).max()
     return gamma, 1e-5 * gamma + 100 * error + 1e-12 * terms, decay(model.A, model.dt)
 
 

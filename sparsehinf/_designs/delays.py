@@ -10,9 +10,10 @@ from sparsehinf._designs.posing import with_delay_order
 from sparsehinf._designs.task import Task
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.delay_sweep import TooManyTurns
-from sparsehinf._numerics.norm import peak
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.norm import peak, response
+from sparsehinf._numerics.system import Array, Loop, System
 from sparsehinf._numerics.wiring import delay_states
+from sparsehinf._problem.controllers.law import Law
 
 # A model with norms this near the true ones serves a method, and one this near serves a result.
 _FOR_A_METHOD, _FOR_A_RESULT = 4e-4, 1e-8
@@ -20,6 +21,8 @@ _FOR_A_METHOD, _FOR_A_RESULT = 4e-4, 1e-8
 _HIGHEST_ORDER, _MOST_STATES = 160, 640
 # Errors in the gains may bring a loop gain this high to 1, so the model must have its phase.
 _NEARLY_ONE = 0.8
+# The first model holds up to this phase.
+_FIRST_PHASE = 4.0
 
 
 class DelayCheck:
@@ -62,7 +65,8 @@ class DelayCheck:
     def for_a_method(self) -> Task:
         """The task, with a model of the delays on which a method may go on from this gain."""
         try:
-            if self._error(self.task.delay.order) <= _FOR_A_METHOD and self.holds:
+            order = self.task.delay.order
+            if order >= self._least_order and self._error(order) <= _FOR_A_METHOD and self.holds:
                 return self.task
             return self.finer
         except TooManyTurns:
@@ -75,14 +79,11 @@ class DelayCheck:
     @cached_property
     def _nearest(self) -> tuple[Task, float]:
         """The task with the first model that has the true norms, or the nearest, and its error."""
-        task, loops = self.task, self._loops
+        task = self.task
         highest = min(
             _HIGHEST_ORDER, _MOST_STATES // max(delay_states(task.entry_delays, 1, False), 1)
         )
-        radius = _NEARLY_ONE / (1 + task.error.tolerance) ** 2
-        phase = max(loops.true(case).phase_to_match(radius) for case in loops.cases)
-        # Padé's approximant has the right phase up to nearly twice its order.
-        order = max(task.delay.order, min(math.ceil(phase / 2 + phase ** (1 / 3)), highest))
+        order = max(task.delay.order, min(self._least_order, highest))
         errors = {order: self._error(order)}
         while errors[order] > _FOR_A_RESULT and order < highest:
             order = min(math.ceil(1.3 * order) + 1, highest)
@@ -112,6 +113,21 @@ class DelayCheck:
             return f"{lead}, whose norm is off by {100 * self._nearest[1]:.2g}%."
         return f"{lead}, and none comes near, so there is no certificate P and no worst_gamma."
 
+    @cached_property
+    def _least_order(self) -> int:
+        """The order that has the delays' phase wherever the loop's gain comes near 1.
+
+        A model that lacks it can have the right norm, and yet a false limit on the gain.
+        """
+        task, law = self.task, self._loops.law
+        longest = float(np.max(task.delay.lengths))
+        threshold = _NEARLY_ONE / (1 + task.error.tolerance) ** 2
+        lowest = _FIRST_PHASE / longest
+        reach = max(_reach(plant._system, law, threshold, lowest) for plant in task.plants)
+        phase = longest * (2 * math.tan(min(reach, 3) / 2) if law.period else reach)
+        # Padé's approximant has the right phase up to nearly twice its order.
+        return math.ceil(phase / 2 + phase ** (1 / 3))
+
     def _error(self, order: int) -> float:
         """Return the largest relative error in a case's norm."""
         loops = self._loops
@@ -119,3 +135,19 @@ class DelayCheck:
         norms = np.array([peak(loops.closed(case, model)).gamma for case in loops.cases])
         errors = np.abs(norms - self._gammas) / np.minimum(norms, self._gammas)
         return float(np.where(norms == self._gammas, 0, np.nan_to_num(errors, nan=math.inf)).max())
+
+
+def _reach(s: System, law: Law, threshold: float, lowest: float) -> float:
+    """Return the highest frequency above ``lowest`` at which the loop has this gain, or else 0."""
+    poles = np.append(np.linalg.eigvals(s.A), np.linalg.eigvals(law.loop.A))
+    modes = np.angle(poles) if s.discrete else poles.imag
+    top = math.pi if s.discrete else 1e3 * max(np.abs(poles).max(initial=0), lowest)
+    # The offset keeps clear of undamped poles.
+    w = np.append(modes[modes > lowest] * (1 + 1e-7), np.geomspace(min(lowest, top), top, 60))
+    try:
+        L = response(law.loop, w) @ response(Loop(s.A, s.B, s.Cy, s.direct_term, s.discrete), w)
+        gains = np.abs(np.linalg.eigvals(L)).max(1)
+    except np.linalg.LinAlgError:
+        return 0.0
+    # What direct terms keep up for ever, every model meets at every phase.
+    return float(w[gains > max(threshold, 1.05 * gains[-1] * (not s.discrete))].max(initial=0))

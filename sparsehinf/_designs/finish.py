@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -89,7 +90,7 @@ def _result(
         budget,
         with_checks,
         status=journal.status,
-        history=journal.history() or [record],
+        history=journal.history() if record is journal.best else [replace(record, iteration=0)],
         time=journal.elapsed,
         settings=journal.options.settings(),
     )

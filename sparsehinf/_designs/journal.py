@@ -161,8 +161,6 @@ class Journal:
         if self.initial is None or self.best is not None:
             return
         K = self.task.asked.structure.projected(self.initial)
-        if not self.task.is_stable(K):
-            return
         if self.improves(record := self.measured(K, "start", budget=UNLIMITED)):
             self.records.append(record)
             self.best = record

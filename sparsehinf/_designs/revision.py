@@ -42,6 +42,17 @@ def revise(
             return
 
 
+def refined_after_a_miss(journal: Journal) -> bool:
+    """Turn to a finer model of the delays if the gain that came nearest the bound calls for one."""
+    task, miss = journal.task, journal.near_miss
+    if not (task.delay.order and miss) or journal.is_optional:
+        return False
+    finer = _affordable(journal.checked(miss.gain).for_a_method, task, journal.options)
+    if finer is not task:
+        journal.begin_again(finer)
+    return finer is not task
+
+
 def suited_to(task: Task, K: Array, options: Options) -> Task:
     """Return the task with a model of the delays that does justice to a start."""
     if not task.delay.order:

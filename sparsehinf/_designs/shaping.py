@@ -7,6 +7,7 @@ Newton's method follows a few of them far enough to choose.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -44,8 +45,9 @@ def shaped_start(
             starts += _finalists(shapes, plant, problem, rng, budget)
     starts = [K for K in starts if not problem.unstable(K, budget)]
     for gap in (_ROUGH, _FINE):
-        if is_small(problem):
-            starts += [by_newton(problem, K, gap, budget)[0] for K in starts]
+        for K in starts[:] if is_small(problem) else ():
+            with suppress(np.linalg.LinAlgError):
+                starts.append(by_newton(problem, K, gap, budget)[0])
         starts = sorted(starts, key=lambda K: problem.norm(K, budget, tol=1e-4))[:1]
     return starts[0] if starts else None
 

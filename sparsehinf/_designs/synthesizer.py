@@ -18,19 +18,19 @@ from sparsehinf._designs.finish import finish, warn_unless_converged
 from sparsehinf._designs.given import initial_gain
 from sparsehinf._designs.guard import guarded
 from sparsehinf._designs.integrators import without_stuck_integrators
-from sparsehinf._designs.journal import Journal, NoGain, Stop
+from sparsehinf._designs.journal import Journal, NoGain
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
+from sparsehinf._designs.lead_up import lead_up
 from sparsehinf._designs.models import Models
 from sparsehinf._designs.obstacles import Floor
 from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import layout_of, posed, with_delay_order
+from sparsehinf._designs.posing import layout_of, posed
 from sparsehinf._designs.refinement import refine
 from sparsehinf._designs.restarts import restart
 from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import revise, suited_to
+from sparsehinf._designs.revision import refined_after_a_miss, revise, suited_to
 from sparsehinf._designs.shaping import shaped_start
 from sparsehinf._designs.start import first_iterate, refuse_the_impossible
-from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Goal, Task
 from sparsehinf._designs.workers import computing
 from sparsehinf._errors import InfeasibleError, SynthesisError
@@ -272,9 +272,12 @@ class Synthesizer(ABC):
         try:
             iterate = first_iterate(method, units, initial, journal, rng, budget)
         except NoGain:
-            if (initial := self._by_least_gamma(journal, budget)) is None:
+            if (initial := self._by_least_gamma(journal, budget)) is not None:
+                iterate = first_iterate(method, units, initial, journal, rng, budget)
+            elif refined_after_a_miss(journal):
+                return self._descend(journal, None, rng, budget, rough)
+            else:
                 raise
-            iterate = first_iterate(method, units, initial, journal, rng, budget)
         journal.record(iterate, "start", units, budget)
         while not (refining and self._needs_only_a_start(journal, method)):
             previous, iterate = iterate, method.step(units.problem, iterate, budget)
@@ -331,8 +334,10 @@ class Synthesizer(ABC):
         if self._controller.simpler() and is_direct and not task.asked.penalty_weight:
             best = journal.incumbent
             K = shaped_start(task, task.to_scaled(best.gain), journal.scaled_floor, rng, budget)
-            if K is not None and task.problem.norm(K) * task.scaling.gamma < _BETTER * best.level:
-                self._descend(journal, task.to_user(K), rng, budget)
+            level = math.inf if K is None else task.problem.norm(K, budget) * task.scaling.gamma
+            if K is not None and level < _BETTER * best.level:
+                with suppress(NoGain):
+                    self._descend(journal, task.to_user(K), rng, budget)
 
     def _by_least_gamma(self, journal: Journal, budget: Budget) -> Array | None:
         """Find a start as `Structured` would, so that what it can meet is never refused."""
@@ -350,39 +355,15 @@ class Synthesizer(ABC):
         budget: Budget,
         until_admitted: bool = False,
     ) -> Array | None:
-        """Minimise γ for a form of controller, in a run whose steps the journal gets too."""
+        """Minimise the nominal γ, or that under a stated tolerance, for a form of controller."""
         design, tolerance = copy.copy(self), self._conditions["gain_tolerance"] or 0.0
         design._controller = controller
         design._conditions = self._conditions | {"gain_tolerance": tolerance}
-        task = design._task()
-        if task.delay.order and journal.task.delay.order:
-            task = with_delay_order(task, journal.task.delay.order)
 
-        stops: list[Stop] = []
-
-        def relay(record: Any) -> bool:
-            try:
-                journal.relay(own.task.law(record.gain), record.phase)
-            except Stop as stop:
-                stops.append(stop)
-                raise
-            return until_admitted and journal.best is not None
-
-        seconds = max(budget.seconds_left, 0)
-        options = replace(options, time_limit=seconds, callback=relay, progress=False)
-        if until_admitted or isinstance(options.method, Method):
-            options = replace(options, method="direct", solver=None)
-        own = Journal(replace(task, asked=task.asked.least_gamma()), options, journal.floor)
-        own.is_optional, rng = not until_admitted, np.random.default_rng(options.seed)
-        with guarded(own) as share:
+        def search(own: Journal, rng: np.random.Generator, share: Budget) -> None:
             design._descend(own, design._own_start(own, rng, share), rng, share)
-        if own.status == Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        if stops:
-            raise stops[0]
-        own.fall_back()
-        found = own.best or own.near_miss
-        return None if found is None else journal.task.embedded(own.task.law(found.gain))
+
+        return lead_up(journal, design._task(), search, options, budget, until_admitted)
 
     def _needs_only_a_start(self, journal: Journal, method: Method) -> bool:
         """Tell whether the search for links would get nothing from a direct ℓ1 solution."""

@@ -140,15 +140,8 @@ class Sweep:
 
     @property
     def nearest_to_a_pole(self) -> float:
-        w, _, _, distances = map(np.concatenate, zip(*self._seen, strict=True))
+        w, _, distances = map(np.concatenate, zip(*self._seen, strict=True))
         return float(w[distances.argmin()])
-
-    def reach(self, radius: float) -> float:
-        """Return the highest frequency visited at which the loop's gain may exceed ``radius``."""
-        if not self._seen:
-            return 0.0
-        w, _, radii, _ = map(np.concatenate, zip(*self._seen, strict=True))
-        return float(w[radii > max(radius, 1.05 * radii[w.argmax()])].max(initial=0))
 
     def _diverges(self) -> bool:
         """Tell whether the direct terms alone, at some phases of the delays, have a gain of 1."""
@@ -208,11 +201,11 @@ class Sweep:
                 radius = _radii(M[:, :q, :q] * most)
             parts.append(_Samples(some, L, _gain(T), radius, ceiling))
         found = _joined(parts)
-        self._seen.append((w, found.gain, found.radius, np.linalg.slogdet(np.eye(q) - found.L)[1]))
+        self._seen.append((w, found.gain, np.linalg.slogdet(np.eye(q) - found.L)[1]))
         return found
 
     def _gains(self) -> tuple[Array, Array]:
-        w, gains, _, _ = map(np.concatenate, zip(*self._seen, strict=True))
+        w, gains, _ = map(np.concatenate, zip(*self._seen, strict=True))
         w, first = np.unique(w, return_index=True)
         return w, gains[first]
 

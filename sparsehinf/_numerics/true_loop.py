@@ -64,10 +64,6 @@ class TrueLoop:
             self._sweep.frequencies if self._sweep and self.peak.gamma < math.inf else np.zeros(0)
         )
 
-    def phase_to_match(self, radius: float) -> float:
-        """Return the longest delay's phase at the last frequency where the loop has this gain."""
-        return self._sweep.reach(radius) * float(self.lengths.max()) if self._sweep else 0.0
-
     def decays(self, rate: float) -> bool:
         """Tell whether every pole decays faster than ``rate``."""
         if self.cut is None or self._sweep is None:

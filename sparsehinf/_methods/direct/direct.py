@@ -108,7 +108,7 @@ class Direct(Method):
         iterate = Iterate(K, state=state)
         if state.done and not self.stage_length and state.resumptions < _MOST_RESUMPTIONS:
             # The gain in hand is worth more than the check.
-            with suppress(OutOfTime, NumericalTrouble):
+            with suppress(OutOfTime, NumericalTrouble, np.linalg.LinAlgError):
                 return self._past_a_stall(problem, iterate, budget)
         return iterate
 

@@ -54,9 +54,24 @@ def test_a_random_loop_is_judged_by_its_true_delays(seed):
         assert result.verify() and result.P is not None
 
 
+def test_the_highest_ripple_of_a_flat_response_is_found():
+    # Each resonance adds a singular value that comes near 1, and a lag holds the rest just below.
+    w = np.array([1.0, 1.21, 1.46, 1.77, 2.14])
+    for highest in range(5):
+        heights = 1 + 1e-5 * (np.arange(5) == highest)
+        parts = [
+            control.ss(control.tf([h * x, 0], [1, x, x * x]))
+            for h, x in zip(heights, w, strict=True)
+        ]
+        G = control.append(*parts, control.ss(control.tf(99.999, [1, 100])))
+        plant = sh.Plant.from_matrices(G.A, G.B[:, -1], G.B, G.C, Cy=G.C[-1])
+        assert sh.evaluate(plant, -1e-9, delay=0.1).gamma == pytest.approx(1.00001, rel=1e-8)
+
+
 def test_an_oscillator_is_stable_only_under_some_delays():
     result, K = sh.evaluate(OSCILLATOR, -1, delay=1.9), static(OSCILLATOR, -np.eye(1))
     assert result.gamma == pytest.approx(2.1713, abs=1e-4) and result.verify()
+    assert result.history.gamma.tolist() == [result.gamma]
     corners = (true_norm(OSCILLATOR, K * error, 1.9, 30) for error in (0.99, 1.01))
     assert result.worst_gamma == pytest.approx(max(corners))
     for delay in 1.7, 5.3, 1e3:
@@ -161,6 +176,12 @@ def test_a_start_that_only_the_true_delay_stabilises_is_kept():
     with pytest.warns(sh.SynthesisWarning, match="iteration limit"):
         result = sh.Structured(OSCILLATOR, delay=1.9).solve(initial=-1, max_iter=0)
     assert result.K.item() == pytest.approx(-1) and result.gamma == pytest.approx(2.1713, abs=1e-4)
+
+
+def test_a_model_that_cannot_match_gives_no_certificate_even_if_it_has_one(monkeypatch):
+    monkeypatch.setattr(delays, "_HIGHEST_ORDER", 3)
+    result = sh.evaluate(OSCILLATOR, 0.1, delay=0.8 * np.pi)
+    assert sh.hinf_norm(result.closed_loop()) < 0.9 * result.gamma < math.inf and result.P is None
 
 
 def test_a_miss_that_the_true_delay_destabilises_is_not_handed_over(monkeypatch):

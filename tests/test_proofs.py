@@ -85,7 +85,7 @@ def test_a_bound_above_a_reached_norm_is_withdrawn_aloud(monkeypatch):
     monkeypatch.setattr(loops, "lower_bound", lambda *_: 1e3)
     for make in [
         lambda: sh.evaluate(plant, -1),
-        lambda: sh.Structured(plant).solve(),
+        lambda: sh.Structured(plant).solve(initial=-0.1),
         lambda: sh.evaluate([plant, plant], -1).cases["plant[1]"],
     ]:
         with pytest.warns(sh.SynthesisWarning, match="lower bound .* is withdrawn"):

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 
+import control
 import numpy as np
 import pytest
 from loop_judge import closed, static
@@ -14,9 +15,12 @@ from sparsehinf._designs import deferred, evidence, models, refinement
 from sparsehinf._designs.journal import Journal
 from sparsehinf._designs.options import Options
 from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.certificate import certifies
 from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.modes import obstruction
 from sparsehinf._numerics.responses import Responses
+from sparsehinf._numerics.system import Loop
+from sparsehinf._problem.controllers.law import Law
 
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
 
@@ -181,3 +185,29 @@ def test_weak_coupling_is_no_fixed_mode_of_a_pattern():
 def test_a_tiny_input_is_no_proof_that_a_mode_is_unstabilisable():
     system = sh.Plant.from_matrices(np.diag([1.0, -1]), [1e-15, 1], [1, 1], [1, 1])._system
     assert obstruction(system, np.ones((1, 2), bool), 0.0) is None
+
+
+def test_a_link_with_a_faint_hold_on_a_mode_does_not_make_it_fixed():
+    # Under any moderate gain the mode stays at 1 to the last digit, but a large gain moves it.
+    for driven, seen in (1e-6, 1e-9), (1e-7, 1e-10):
+        B = [driven, 1]
+        plant = sh.Plant.from_matrices(np.diag([1, -3]), B, B, B, Cy=[[seen, 1], [1, 0]])
+        assert obstruction(plant._system, np.array([[True, False]]), 0.0) is None
+
+
+def test_a_discrete_certificate_needs_more_margin_than_its_round_off():
+    def proves(margin):
+        one, zero = np.ones((1, 1)), np.zeros((1, 1))
+        return certifies(Loop(one - margin, zero, zero, zero, True), one, 1.0)
+
+    assert proves(1e-12) and not proves(1e-16)
+
+
+def test_verify_holds_each_term_of_a_pi_controller_to_its_own_limit():
+    plant = sh.Plant.from_lq(-np.eye(2), np.eye(2), 1, 1)
+    law = Law.pid({"Kp": -np.diag([0.1, 0.2]), "Ki": -np.diag([0.3, 0.1])}, 0)
+    result = sh.evaluate(plant, control.ss(*law.loop[:4]))
+    for limit, failed in (0.3, ()), (0.25, ("max_gain",)):
+        settings = {**result.settings, "max_gain": limit}
+        checked = dataclasses.replace(result, parameters=law.parameters, settings=settings)
+        assert checked.verify().failed == failed

@@ -86,8 +86,10 @@ class DelayCheck:
         order = max(task.delay.order, min(self._least_order, highest))
         errors = {order: self._error(order)}
         while errors[order] > _FOR_A_RESULT and order < highest:
-            order = min(math.ceil(1.3 * order) + 1, highest)
+            before, order = errors[order], min(math.ceil(1.3 * order) + 1, highest)
             errors[order] = self._error(order)
+            if math.isclose(before, errors[order], rel_tol=0.1) and before < _FOR_A_METHOD / 10:
+                break  # what is left is not the model's
         least = max(2 * min(errors.values()), _FOR_A_RESULT)
         order = min(order for order, error in errors.items() if error <= least)
         return task if order == task.delay.order else with_delay_order(task, order), errors[order]

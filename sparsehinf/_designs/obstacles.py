@@ -67,8 +67,7 @@ def refuse_stuck_modes(task: Task, budget: Budget) -> None:
     for scenario in task.scenarios:
         scaling, allowed = task.plant_scalings[scenario.position], _allowed(task, scenario)
         decay = task.asked.decay / scaling.rate
-        paths = _paths(scaling.system, allowed)
-        if scaling.sound and (found := obstruction(scaling.system, paths, decay, budget)):
+        if found := obstruction(scaling.system, _paths(scaling.system, allowed), decay, budget):
             (cause, remedy), fault = _OBSTRUCTIONS[found.kind], "is not stable"
             if decay:
                 fault = f"does not decay at the rate {task.settings['decay_rate']:.6g}"

@@ -90,8 +90,6 @@ class Sweep:
         if self._diverges():
             return False
         grid = self._sampled(self._grid())
-        if not grid.radius[-1] < 1:
-            raise TooManyTurns
         left, right, turned = grid.at(slice(-1)), grid.at(slice(1, None)), 0.0
         while len(left.w):
             safe = np.maximum(left.radius, right.radius) * (1 + self._bend(left.w, right.w)) < 1
@@ -226,6 +224,14 @@ class Sweep:
     def _climbed(self) -> Peak:
         """Close in on each local maximum for as long as it may prove the highest."""
         w, gains = self._gains()
+        # An optimal loop is nearly flat, and one singular value's ripple hides behind another's.
+        for room in _STEP**2 / 4.0 ** np.arange(5):
+            heights = np.maximum(gains[:-1], gains[1:]) * (w[1:] < _BEYOND * self._top)
+            near = np.argsort(-heights)[: min((heights > gains.max() * (1 - room)).sum(), 512)]
+            if len(near):
+                middles = (w[near] + w[near + 1]) / 2
+                gains = np.insert(gains, near + 1, _gain(self.response(middles)))
+                w = np.insert(w, near + 1, middles)
         best, padded = Peak(float(gains.max()), float(w[gains.argmax()])), np.pad(gains, 1)
         tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
         tops = tops[(gains[tops] > best.gamma * (1 - 2 * _STEP**2))]

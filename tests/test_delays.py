@@ -11,6 +11,8 @@ from loop_judge import static, swept
 
 import sparsehinf as sh
 from sparsehinf._designs import delays
+from sparsehinf._designs.journal import Journal
+from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.wiring import _approximant
 from sparsehinf.examples import mass_spring, mass_spring_pattern
 
@@ -134,6 +136,33 @@ def test_a_run_that_cannot_refine_its_model_keeps_only_what_holds(monkeypatch):
     for result in cut_short, limited:
         assert poles(plant, result.controller(), 0.2, 120).real.max() < 0
         assert result.K.any() and result.gamma < 1 and result.verify()
+
+
+def test_the_time_limit_ends_the_search_for_a_model_but_not_the_verdict():
+    task = sh.Structured(OSCILLATOR, delay=1.9)._task()
+    K = task.gain(OSCILLATOR._law(-1, "K"))
+    late, in_time = delays.DelayCheck(task, K, Budget.of(-1)), delays.DelayCheck(task, K)
+    assert late.holds and late.gamma == in_time.gamma == pytest.approx(2.1713, rel=1e-4)
+    assert late.for_a_result is late.for_a_method is task and "time for" in late.mismatch
+    assert in_time.is_matched and not late.is_matched
+
+
+@pytest.mark.parametrize("ending", [OutOfTime, KeyboardInterrupt])
+def test_a_run_that_ends_while_it_turns_to_a_finer_model_keeps_its_design(ending, monkeypatch):
+    measured = Journal.measured
+
+    def ends_on_a_finer_model(journal, *arguments, **keywords):
+        if journal.task.delay.order > first_order:
+            raise ending
+        return measured(journal, *arguments, **keywords)
+
+    plant, design = with_fast_mode(), sh.Structured(with_fast_mode(), delay=0.2)
+    first_order = design._task().delay.order
+    monkeypatch.setattr(Journal, "measured", ends_on_a_finer_model)
+    with pytest.warns(sh.SynthesisWarning):
+        result = design.solve(restarts=0)
+    assert result.status in ("time_limit", "interrupted") and result.gamma < 1
+    assert poles(plant, result.controller(), 0.2, 120).real.max() < 0
 
 
 def test_verify_sees_a_pole_that_the_model_lacks():

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 import sparsehinf as sh
 from sparsehinf._designs import loading, workers
-from sparsehinf._problem.notices import muted
+from sparsehinf._notices import muted
 
 PLANT = sh.Plant.from_lq(-1, 1, 1, 1)
 

@@ -1,6 +1,7 @@
 """Methods see rational models of the delays. Here their gains meet the delays themselves."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from sparsehinf._designs.loops import Loops
 from sparsehinf._designs.posing import with_delay_order
 from sparsehinf._designs.task import Task
-from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.delay_sweep import TooManyTurns
 from sparsehinf._numerics.norm import peak, response
 from sparsehinf._numerics.system import Array, Loop, System
@@ -26,10 +27,13 @@ _FIRST_PHASE = 4.0
 
 
 class DelayCheck:
-    """A gain of a task with delays, in the user's units, and what the true delays make of it."""
+    """A gain of a task with delays, in the user's units, and what the true delays make of it.
 
-    def __init__(self, task: Task, K: Array) -> None:
-        self.task, self.K = task, K
+    The ``budget`` limits the search for a finer model, and never the verdict.
+    """
+
+    def __init__(self, task: Task, K: Array, budget: Budget = UNLIMITED) -> None:
+        self.task, self.K, self._budget = task, K, budget
         self._loops = Loops(task.plants, task.law(K), task.settings)
 
     @cached_property
@@ -69,7 +73,7 @@ class DelayCheck:
             if order >= self._least_order and self._error(order) <= _FOR_A_METHOD and self.holds:
                 return self.task
             return self.finer
-        except TooManyTurns:
+        except (TooManyTurns, OutOfTime):
             return self.task
 
     @property
@@ -84,12 +88,15 @@ class DelayCheck:
             _HIGHEST_ORDER, _MOST_STATES // max(delay_states(task.entry_delays, 1, False), 1)
         )
         order = max(task.delay.order, min(self._least_order, highest))
-        errors = {order: self._error(order)}
-        while errors[order] > _FOR_A_RESULT and order < highest:
-            before, order = errors[order], min(math.ceil(1.3 * order) + 1, highest)
+        errors: dict[int, float] = {}
+        with suppress(OutOfTime):
             errors[order] = self._error(order)
-            if math.isclose(before, errors[order], rel_tol=0.1) and before < _FOR_A_METHOD / 10:
-                break  # what is left is not the model's
+            while errors[order] > _FOR_A_RESULT and order < highest:
+                before, order = errors[order], min(math.ceil(1.3 * order) + 1, highest)
+                errors[order] = self._error(order)
+                if before < _FOR_A_METHOD / 10 and math.isclose(before, errors[order], rel_tol=0.1):
+                    break  # what is left is not the model's
+        errors = errors or {task.delay.order: math.inf}
         least = max(2 * min(errors.values()), _FOR_A_RESULT)
         order = min(order for order, error in errors.items() if error <= least)
         return task if order == task.delay.order else with_delay_order(task, order), errors[order]
@@ -113,7 +120,10 @@ class DelayCheck:
         lead = f" gamma is that of the true delays. closed_loop() has Padé models of order {order}"
         if self.is_matched:
             return f"{lead}, whose norm is off by {100 * self._nearest[1]:.2g}%."
-        return f"{lead}, and none comes near, so there is no certificate P and no worst_gamma."
+        return (
+            f"{lead}. No model{' that there was time for' * (self._budget.seconds_left < 0)} comes "
+            "near, so there is no certificate P and no worst_gamma."
+        )
 
     @cached_property
     def _least_order(self) -> int:
@@ -134,7 +144,8 @@ class DelayCheck:
         """Return the largest relative error in a case's norm."""
         loops = self._loops
         model = self.task.delay._replace(order=order)
-        norms = np.array([peak(loops.closed(case, model)).gamma for case in loops.cases])
+        closed = (loops.closed(case, model) for case in loops.cases)
+        norms = np.array([peak(loop, self._budget).gamma for loop in closed])
         errors = np.abs(norms - self._gammas) / np.minimum(norms, self._gammas)
         return float(np.where(norms == self._gammas, 0, np.nan_to_num(errors, nan=math.inf)).max())
 

@@ -16,7 +16,7 @@ from sparsehinf._designs.status import Status
 from sparsehinf._designs.task import Task
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.method import Iterate
-from sparsehinf._numerics.budget import UNLIMITED, Budget
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.controllers.law import Law
 from sparsehinf._problem.problem import Problem
@@ -91,14 +91,19 @@ class Journal:
         if self.task.delay.order:  # that run may have had another model of the delays
             self.best = self.measured(self.best.gain, self.best.phase, budget=UNLIMITED)
 
-    def begin_again(self, task: Task, budget: Budget | None = None) -> None:
+    def begin_again(self, task: Task) -> None:
         """Turn to a harder task, under which the best so far is one of a few earlier iterates."""
+        earlier, before = self.a_few_records(), dict(vars(self))
         self.task, self.bound, self.rank = task, task.asked.gamma_bound, _by_objective
-        earlier = self.a_few_records()
         self.best = self.near_miss = self.solved = self.initial = self._fresh = self._P = None
-        for record in earlier:
-            if self.improves(again := self.measured(record.gain, record.phase, budget=budget)):
-                self.best = again
+        try:
+            for record in earlier:
+                if self.improves(again := self.measured(record.gain, record.phase)):
+                    self.best = again
+        except (OutOfTime, KeyboardInterrupt):
+            if self.best is None:  # an early end must not lose the design
+                vars(self).update(before)
+            raise
 
     def a_few_records(self) -> list[Entry]:
         """Return the best record, the first, and some between."""
@@ -109,7 +114,7 @@ class Journal:
         """Judge a gain in the user's units under the true delays. No time limit excuses this."""
         known = self._check
         if known is None or known.task is not self.task or not np.array_equal(known.K, K):
-            known = self._check = DelayCheck(self.task, K)
+            known = self._check = DelayCheck(self.task, K, self.deadline.extended(GRACE))
         return known
 
     def prefer_fewer_links(self, bound: float) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from sparsehinf._problem.notices import muted
+from sparsehinf._notices import muted
 
 _PATIENCE = 2.0
 

@@ -53,12 +53,12 @@ def refined_after_a_miss(journal: Journal) -> bool:
     return finer is not task
 
 
-def suited_to(task: Task, K: Array, options: Options) -> Task:
+def suited_to(task: Task, K: Array, options: Options, budget: Budget) -> Task:
     """Return the task with a model of the delays that does justice to a start."""
     if not task.delay.order:
         return task
     with computing():
-        check = DelayCheck(task, task.asked.structure.projected(K))
+        check = DelayCheck(task, task.asked.structure.projected(K), budget)
         return _affordable(check.for_a_method, task, options) if check.is_stable else task
 
 

@@ -242,8 +242,9 @@ class Synthesizer(ABC):
         ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
         step towards another, so it is brief and lacks the last checks.
         """
-        task = task if initial is None else suited_to(task, initial, options)
         journal, rng = Journal(task, options, floor), np.random.default_rng(options.seed)
+        if initial is not None:
+            journal.task = suited_to(task, initial, options, journal.deadline)
         with guarded(journal) as budget:
             refuse_the_impossible(journal, floor is None, budget)
             start = self._own_start(journal, rng, budget) if initial is None else initial
@@ -298,7 +299,7 @@ class Synthesizer(ABC):
         """Tell whether the best gain is fragile, and this design is one that looks for another."""
         task, is_direct = journal.task, journal.options.resolved_method == "direct"
         guards = self.refine and is_direct and task.settings["design"] not in BASELINES
-        if not guards or task.asked.error:
+        if not (guards and task.error.tolerance) or task.asked.error:
             return False
         if task.delay.order and not (check := journal.checked(journal.incumbent.gain)).holds:
             return False

@@ -194,7 +194,7 @@ class _Sweep:
 
     def _refined(self, lam: float) -> Result:
         design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
-        task = suited_to(design._task(), _gain(l1), self.options)
+        task = suited_to(design._task(), _gain(l1), self.options, self.budget)
         self.budget.check()
         self.searched.add(lam)
         options = replace(self.options, time_limit=left, progress=False)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import LibController, ThreadpoolController
 
-from sparsehinf._problem.notices import muted
+from sparsehinf._notices import muted
 
 T = TypeVar("T")
 

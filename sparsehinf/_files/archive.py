@@ -10,8 +10,8 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from sparsehinf._files.controller_export import is_export
+from sparsehinf._notices import muted
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.notices import muted
 
 Saved = TypeVar("Saved")
 Decoder = Callable[[dict[str, Any], Callable[[str], Array]], Saved]

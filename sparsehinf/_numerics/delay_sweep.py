@@ -56,9 +56,6 @@ class _Samples(NamedTuple):
     def at(self, chosen: Array | slice) -> "_Samples":
         return _Samples(*(values[chosen] for values in self))
 
-    def then(self, other: "_Samples") -> "_Samples":
-        return _Samples(*map(np.concatenate, zip(self, other, strict=True)))
-
 
 class Sweep:
     """A plant whose control u[i] is its measurement y[i] of ``lengths[i]`` seconds before."""
@@ -168,7 +165,7 @@ class Sweep:
 
     def _halved(self, left: _Samples, right: _Samples) -> tuple[_Samples, _Samples]:
         middle = self._sampled((left.w + right.w) / 2) if len(left.w) else left
-        return left.then(middle), middle.then(right)
+        return _joined([left, middle]), _joined([middle, right])
 
     def _batches(self, w: Array) -> list[Array]:
         return np.array_split(w, min(1 + len(w) * self._size**2 // 500_000, max(len(w), 1)))

@@ -1,10 +1,8 @@
 """What the coefficients of a transfer matrix say of its frequency response, and how surely."""
 
-import inspect
-import warnings
-
 import numpy as np
 
+from sparsehinf._notices import warn
 from sparsehinf._numerics.factors import Dividend
 from sparsehinf._numerics.system import Array, Loop
 
@@ -77,7 +75,7 @@ class Response:
         if reach := self._reach(_RUINOUS) or self._reach(_NOTICEABLE):
             worst = np.nanmax(self.doubts)
             how = f"by about {100 * worst:.2g}%" if worst < _RUINOUS else "entirely"
-            warn(
+            advise_state_space(
                 "Round-off in the coefficients of this transfer function may change its response "
                 f"{how} {self._up_to(reach)}, and its realisation can be as far off."
             )
@@ -97,11 +95,8 @@ class Response:
         return f"at frequencies up to {omega:.2g} rad/{'sample' if self.discrete else 's'}"
 
 
-def warn(problem: str) -> None:
-    """Warn at the user's own call, and advise state space."""
-    frames = (frame.frame.f_globals.get("__name__", "") for frame in inspect.stack(0))
-    inside = (name.partition(".")[0] == "sparsehinf" for name in frames)
-    warnings.warn(f"{problem} {_REMEDY}", stacklevel=[*inside, False].index(False) + 1)
+def advise_state_space(problem: str) -> None:
+    warn(f"{problem} {_REMEDY}")
 
 
 def sizes_nearby(values: Array, omega: Array) -> tuple[Array, Array]:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsehinf._notices import warn
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_array, as_integers, as_matrix, check_size, read_only
 from sparsehinf._problem.labels import Labels, abridged, as_list
 from sparsehinf._problem.node_order import Nodes, Shuffled, ordered
-from sparsehinf._problem.notices import warn
 
 
 class Network(NamedTuple):

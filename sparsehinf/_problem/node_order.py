@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sparsehinf._notices import warn
 from sparsehinf._problem.labels import abridged
-from sparsehinf._problem.notices import warn
 
 Nodes = tuple[Hashable, ...]
 

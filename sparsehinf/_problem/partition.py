@@ -7,7 +7,7 @@ from typing import Any
 import control
 import numpy as np
 
-from sparsehinf._numerics.fidelity import warn
+from sparsehinf._numerics.fidelity import advise_state_space
 from sparsehinf._numerics.realization import has_spare_unstable_mode, hides_lasting_mode, minimal
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._problem.inputs import as_array, as_count, as_loop
@@ -113,7 +113,7 @@ def _warn_of_copies(sys: control.TransferFunction, controlled: Loop) -> None:
     """Warn if a mode that rules out every design may be a copy that the realisation added."""
     degree = max(len(d) - 1 for row in sys.den for d in row)
     if len(controlled.A) > degree and hides_lasting_mode(controlled):
-        warn(
+        advise_state_space(
             "The realisation of this transfer matrix has a mode that does not decay and that no "
             "gain moves, so a design will seem infeasible. Unless the model has such a mode, it "
             "is a spare copy of a pole that round-off in the coefficients has blurred."

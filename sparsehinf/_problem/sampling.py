@@ -6,11 +6,11 @@ from typing import Any
 import control
 import numpy as np
 
+from sparsehinf._notices import warn
 from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import as_loop, as_number
 from sparsehinf._problem.labels import abridged
-from sparsehinf._problem.notices import warn
 
 _HOLDS = ("zoh", "foh", "impulse")
 # The others all put (z − 1)/(dt (α z + 1 − α)) for s.

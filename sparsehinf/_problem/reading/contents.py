@@ -17,10 +17,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from sparsehinf._notices import muted
 from sparsehinf._numerics.system import Array
 from sparsehinf._problem.inputs import MAX_ENTRIES
 from sparsehinf._problem.labels import abridged
-from sparsehinf._problem.notices import muted
 from sparsehinf._problem.reading import matlab_reader
 from sparsehinf._problem.reading.matlab_reader import UNREADABLE, quoted
 

@@ -17,9 +17,9 @@ from sparsehinf._methods.ilmi.sdp.program import (
     Spread,
     Variable,
 )
+from sparsehinf._notices import muted
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.notices import muted
 
 _BUILT_IN = "leave solver=None for the built-in solver"
 

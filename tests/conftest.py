@@ -1,5 +1,6 @@
 import control
 import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -11,6 +12,12 @@ def one_blas_thread():
     # The suite runs one process to a core, and its matrices are small.
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.hookimpl(wrapper=True)

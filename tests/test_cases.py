@@ -87,6 +87,7 @@ def test_the_fewest_links_that_survive_any_loss():
     assert result.gamma <= 8
 
 
+@pytest.mark.slow
 def test_a_descent_works_on_few_of_the_failures(monkeypatch):
     sizes, barriers = [], descent._barriers
     monkeypatch.setattr(

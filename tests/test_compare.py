@@ -14,12 +14,6 @@ import sparsehinf as sh
 LAG = sh.Plant.from_matrices(A=1, B=1, G=1, C=1)
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def table(comparison):
     header, *rows = (re.split(r"  +", line) for line in str(comparison).splitlines())
     return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))

@@ -89,6 +89,7 @@ def test_a_design_on_a_model_is_exact_for_the_plant(designed):
     assert designed.gamma <= min(1.5, designed.worst_gamma)
 
 
+@pytest.mark.slow
 def test_evidence_waits_for_its_first_use(designed, tmp_path):
     result = pickle.loads(pickle.dumps(designed))
     assert "first use" in str(result) and "first use" in repr(result)

@@ -96,7 +96,6 @@ def test_a_users_method_gets_refinement_plots_and_files(tmp_path):
     assert result.history.phase[:2].tolist() == ["start", "PaperStep"]
     result.plot_history()
     assert "PaperStep" in [text.get_text() for text in plt.gcf().findobj(plt.Text)]
-    plt.close()
     result.save(tmp_path / "mine.shinf")
     assert sh.load(tmp_path / "mine.shinf").settings["method"] == "PaperStep"
 

@@ -7,7 +7,6 @@ import sys
 import warnings
 
 import control
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.sparse
@@ -159,7 +158,6 @@ def test_the_picture_names_the_nodes():
     assert axes.get_title().startswith("4 links between 3")
     both_ways = sh.evaluate(plant, K, groups=patterns.links(plant, directed=False))
     assert both_ways.plot_graph().axes[0, 0].get_title().startswith("2 links between 3")
-    plt.close("all")
 
 
 def test_a_thousand_states():

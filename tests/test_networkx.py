@@ -3,7 +3,6 @@ import json
 import pickle
 import sys
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.patches import FancyArrowPatch
@@ -40,7 +39,6 @@ def test_it_is_the_graph_that_is_drawn(settings, arguments):
     pytest.importorskip("networkx")
     result = measured(PLANT, K, **settings)
     graph, ax = result.graph(**arguments), result.plot_graph(**arguments).axes[0, 0]
-    plt.close("all")
     assert ax.get_title().startswith(f"{graph.number_of_edges()} link")
     assert [text.get_text() for text in ax.texts] == list(graph)
     arrows = [artist for artist in ax.get_children() if isinstance(artist, FancyArrowPatch)]

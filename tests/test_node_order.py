@@ -3,7 +3,6 @@
 import functools
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -32,7 +31,6 @@ def warns(message, call, *arguments, **keywords):
 
 def drawn(plot):
     places = {text.get_text(): tuple(text.xy) for text in plot.axes[0, 0].texts}
-    plt.close("all")
     return places
 
 

@@ -22,10 +22,8 @@ PLOTS = ["plot_pattern", "plot_graph", "plot_history", "plot_sigma", "plot", "pl
 
 
 @pytest.fixture(autouse=True)
-def close_figures(monkeypatch):
+def nothing_is_shown(monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: pytest.fail("show() was called"))
-    yield
-    plt.close("all")
 
 
 def draw(result, name, **options):

@@ -1,7 +1,6 @@
 import re
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
@@ -20,7 +19,6 @@ def figures(table):
 def test_the_example_prints_what_is_shown(capsys):
     names = {}
     exec(block("python"), names)
-    plt.close("all")
     assert names["sparse"].status == "converged"
     assert names["sparse"].verify()
     printed, shown = capsys.readouterr().out, block("text")

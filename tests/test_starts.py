@@ -81,6 +81,7 @@ def test_a_start_in_a_poor_valley_is_left():
 @pytest.mark.parametrize(
     ("seed", "form"), [(3, "pi"), (7, "pid"), (19, "pid(tau)"), (21, "order 1")]
 )
+@pytest.mark.slow
 def test_a_bound_that_structured_meets_is_met(seed, form):
     plant, controller = (loop := weighted(seed)).plant, controller_form(form, loop)
     keywords = {"controller": controller, "gain_tolerance": 0}

@@ -69,6 +69,7 @@ def test_workers_give_the_serial_sweep(serial):
         sh.BoundedGamma(chain(2), 3),
     ],
 )
+@pytest.mark.slow
 def test_workers_give_the_serial_restarts(design):
     assert_same_gains([design.solve(restarts=3, n_jobs=2)], [design.solve(restarts=3)])
 
@@ -100,6 +101,7 @@ def test_the_time_limit_covers_the_whole_sweep():
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.slow
 def test_the_time_limit_ends_any_number_of_restarts(n_jobs, refine):
     design = sh.BoundedGamma(chain(1), 3, refine=refine)
     with pytest.warns(sh.SynthesisWarning) as caught:

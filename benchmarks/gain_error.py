@@ -67,10 +67,10 @@ def cost_rows() -> Iterator[Row]:
             runs[tolerance].append(
                 attempt(sh.BoundedGamma(plant, bound, gain_tolerance=tolerance).solve)
             )
-        guarded, plain = (min(run.seconds for run in runs[key]) for key in (None, 0))
-        found = f"{guarded:.2f} s against {plain:.2f} s: {guarded / plain - 1:+.0%}"
+        ends_as_status, plain = (min(run.seconds for run in runs[key]) for key in (None, 0))
+        found = f"{ends_as_status:.2f} s against {plain:.2f} s: {ends_as_status / plain - 1:+.0%}"
         if runs[None][0].gamma == runs[0][0].gamma:
-            yield Row(name, found, "+15%", guarded <= 1.15 * plain)
+            yield Row(name, found, "+15%", ends_as_status <= 1.15 * plain)
         else:
             yield Row(
                 f"{name}, which was fragile",

@@ -2,19 +2,20 @@
 
 from sparsehinf import controllers, examples, patterns
 from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
-from sparsehinf._designs.comparison import compare
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
-from sparsehinf._designs.history import History, Record
-from sparsehinf._designs.loading import load
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.status import Status
+from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.synthesizer import Synthesizer
-from sparsehinf._designs.task import Goal
 from sparsehinf._designs.tradeoff import tradeoff
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._methods.method import Iterate, Method
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.plant import Plant
+from sparsehinf._results.comparison import compare
+from sparsehinf._results.history import History
+from sparsehinf._results.loading import load
+from sparsehinf._results.result import Result
+from sparsehinf._results.tradeoff_result import TradeoffResult
+from sparsehinf._solve.record import Record
+from sparsehinf._solve.status import Status
 from sparsehinf._version import __version__
 
 __all__ = [

@@ -13,18 +13,18 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from sparsehinf import controllers, examples
+from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files import controller_export
 from sparsehinf._files.atomic import check_writable
 from sparsehinf._files.masks import mask_names, read_pattern
-from sparsehinf._problem.controllers.kinds import Controller
-from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.reading.contents import as_path, read_contents
-from sparsehinf._problem.reading.plants import plant_arguments
+from sparsehinf._plants.plant import Plant
+from sparsehinf._plants.reading.contents import as_path, read_contents
+from sparsehinf._plants.reading.plants import plant_arguments
+from sparsehinf._results.result import Result
+from sparsehinf._solve.status import Status
 from sparsehinf._version import __version__
 
 EXAMPLE_GAMMA = 5.0
@@ -248,7 +248,7 @@ def _plant(file: Path, options: argparse.Namespace) -> Plant:
     return plant
 
 
-def _controller(options: argparse.Namespace) -> Controller | None:
+def _controller(options: argparse.Namespace) -> ControllerForm | None:
     if options.order is not None:
         return controllers.fixed_order(options.order)
     if options.controller == "pid":

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem import inputs
-from sparsehinf._problem.controllers.kinds import Controller
+from sparsehinf._plants import inputs
 
 __all__ = ["fixed_order", "gain", "pi", "pid"]
 
@@ -22,7 +22,7 @@ def gain(
     fixed: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-) -> Controller:
+) -> ControllerForm:
     """A static gain u = +K y, which is the default.
 
     Parameters
@@ -45,10 +45,12 @@ def gain(
      [ 0.  -0.4  0.  -1. ]]
     """
     values = None if fixed is None else _fixed(fixed)
-    return Controller("gain", _ties(tied), values, _limits(lower, "lower"), _limits(upper, "upper"))
+    return ControllerForm(
+        "gain", _ties(tied), values, _limits(lower, "lower"), _limits(upper, "upper")
+    )
 
 
-def pi(*, tied: ArrayLike | None = None) -> Controller:
+def pi(*, tied: ArrayLike | None = None) -> ControllerForm:
     """Each link is Kp + Ki/s. In discrete time, s stands for (z − 1)/dt.
 
     ``tied`` is as for `gain`, and ties Kp and Ki alike. ``max_gain`` limits both.
@@ -60,10 +62,10 @@ def pi(*, tied: ArrayLike | None = None) -> Controller:
     >>> list(sh.Structured(plant, controller=sh.controllers.pi(), max_gain=2).solve().parameters)
     ['Kp', 'Ki']
     """
-    return Controller("pi", _ties(tied))
+    return ControllerForm("pi", _ties(tied))
 
 
-def pid(*, tau: float | None = None, tied: ArrayLike | None = None) -> Controller:
+def pid(*, tau: float | None = None, tied: ArrayLike | None = None) -> ControllerForm:
     """Each link is Kp + Ki/s + Kd s/(tau s + 1). In discrete time, s stands for (z − 1)/dt.
 
     All links share ``tau``, which is tuned if it is None. ``tied`` and ``max_gain`` apply to each
@@ -76,10 +78,10 @@ def pid(*, tau: float | None = None, tied: ArrayLike | None = None) -> Controlle
     controllers.pid(tau=0.1)
     """
     tau = None if tau is None else inputs.as_number(tau, "tau", positive=True)
-    return Controller("pid", _ties(tied), tau=tau)
+    return ControllerForm("pid", _ties(tied), tau=tau)
 
 
-def fixed_order(order: int, *, owners: Any = None) -> Controller:
+def fixed_order(order: int, *, owners: Any = None) -> ControllerForm:
     """A controller with ``order`` states. ``max_gain`` limits each entry of its four matrices.
 
     Parameters
@@ -105,7 +107,7 @@ def fixed_order(order: int, *, owners: Any = None) -> Controller:
         )
         if owners.ndim != 1:
             raise ValueError("owners must list the subsystem of each control, such as [0, 0, 1].")
-    return Controller("fixed_order", order=order, owners=owners) if order else Controller()
+    return ControllerForm("fixed_order", order=order, owners=owners) if order else ControllerForm()
 
 
 def _ties(tied: Any) -> Array | None:

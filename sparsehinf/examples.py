@@ -10,11 +10,11 @@ import numpy as np
 import scipy.linalg
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem import node_order
-from sparsehinf._problem.inputs import as_array, as_count, as_number, check_size
-from sparsehinf._problem.labels import numbered
-from sparsehinf._problem.network import as_graph
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants import node_order
+from sparsehinf._plants.inputs import as_array, as_count, as_number, check_size
+from sparsehinf._plants.labels import numbered
+from sparsehinf._plants.network import as_graph
+from sparsehinf._plants.plant import Plant
 
 __all__ = [
     "consensus",

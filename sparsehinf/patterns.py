@@ -18,11 +18,11 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_array, as_count, as_integers, as_number, check_size
-from sparsehinf._problem.labels import abridged
-from sparsehinf._problem.network import Network, as_graph, is_networkx
-from sparsehinf._problem.node_order import warn_if_order_matters
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.inputs import as_array, as_count, as_integers, as_number, check_size
+from sparsehinf._plants.labels import abridged
+from sparsehinf._plants.network import Network, as_graph, is_networkx
+from sparsehinf._plants.node_order import warn_if_order_matters
+from sparsehinf._plants.plant import Plant
 
 __all__ = [
     "banded",

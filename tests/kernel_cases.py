@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._controllers.ties import LinkRules
+from sparsehinf._controllers.tunable import Static
+from sparsehinf._designs.given import task_for
 from sparsehinf._numerics.system import Loop, System
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.controllers.kinds import Controller
-from sparsehinf._problem.controllers.layout import Static
-from sparsehinf._problem.controllers.ties import Links
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.decay_rate import PoleTerm
+from sparsehinf._request.requirements.gamma_bound import NormTerm
 
 
 def matrix(value):
@@ -32,7 +35,7 @@ def plant(A, B, G=None, C=None, D=None, H=None, Cy=None, Dyd=None, discrete=Fals
 
 
 def static(pattern, weights, groups, limit):
-    return Static(Controller(), Links(pattern, weights, groups, limit), 0).structure
+    return Static(ControllerForm(), LinkRules(pattern, weights, groups, limit), 0).structure
 
 
 def pose(system, pattern=True, weights=1.0, groups=None, limit=np.inf, **goal):
@@ -40,7 +43,15 @@ def pose(system, pattern=True, weights=1.0, groups=None, limit=np.inf, **goal):
     shape = system.gain_shape
     groups = np.arange(shape[0] * shape[1]).reshape(shape) if groups is None else groups
     arrays = (np.broadcast_to(M, shape) for M in (pattern, weights, groups, limit))
-    return Problem((Case(system),), static(*arrays), **goal)
+    return problem_of((Case(system),), static(*arrays), **goal)
+
+
+def problem_of(*arguments, gamma_bound=np.inf, decay=0.0, **fields):
+    return Problem(*arguments, lead=NormTerm(gamma_bound), limits=(PoleTerm(decay),), **fields)
+
+
+def task_of(design):
+    return task_for(design._request())
 
 
 def chain(masses, feedthrough=2.0, period=None):

@@ -8,13 +8,14 @@ import control
 import numpy as np
 
 from sparsehinf import Structured, controllers, evaluate, examples
-from sparsehinf._designs.history import History, Record
-from sparsehinf._designs.result import Result, Status
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.plant import Plant
+from sparsehinf._results.history import History
+from sparsehinf._results.result import Result, Status
+from sparsehinf._results.tradeoff_result import TradeoffResult
+from sparsehinf._solve.record import Record
 
 AWKWARD = ["$x_1", r"a$\frac{$b", "_hidden", r"<b>\&\$"]
 

@@ -13,12 +13,12 @@ import pytest
 import scipy.io
 from result_cases import EXAMPLES, awkward, chain, example, lag, measured, sweep
 
-from sparsehinf._designs.history import Record
-from sparsehinf._designs.loading import load
-from sparsehinf._designs.tradeoff_result import TradeoffResult
 from sparsehinf._files import archive
 from sparsehinf._files.archive import MANIFEST
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.plant import Plant
+from sparsehinf._results.loading import load
+from sparsehinf._results.tradeoff_result import TradeoffResult
+from sparsehinf._solve.record import Record
 
 SETTINGS = {
     "design": "BoundedGamma",

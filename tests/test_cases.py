@@ -184,12 +184,12 @@ def test_the_default_gives_up_a_little_gamma_for_a_sturdy_gain():
 
 
 def test_a_sturdy_design_is_left_alone():
-    plain, guarded = (
+    plain, ends_as_status = (
         sh.BoundedGamma(mass_spring(3), 4, gain_tolerance=t).solve() for t in (0, None)
     )
     assert (
-        np.array_equal(plain.K, guarded.K)
-        and plain.gamma < guarded.worst_gamma < 1.05 * plain.gamma
+        np.array_equal(plain.K, ends_as_status.K)
+        and plain.gamma < ends_as_status.worst_gamma < 1.05 * plain.gamma
     )
 
 

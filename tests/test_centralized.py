@@ -8,7 +8,7 @@ from sparsehinf._numerics.centralized import gain_at, lqr_gain, optimal_gain
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import growth_rate
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._plants.scaling import equilibrate
 
 
 def optimum(system, **settings):

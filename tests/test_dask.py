@@ -67,7 +67,7 @@ def failing():
 def test_cases(cluster, monkeypatch, view):
     cases, expected = failing(), dict(failing())
     first = cases[next(iter(cases))]
-    monkeypatch.setattr("sparsehinf._designs.result.certify", None)  # only workers can evaluate
+    monkeypatch.setattr("sparsehinf._results.result.certify", None)  # only workers can evaluate
     with on_workers(cluster):
         assert len(getattr(cases, view)()) == 6
     assert list(cases) == list(expected)

@@ -7,13 +7,14 @@ import control
 import numpy as np
 import pytest
 from delay_judge import poles, true_norm
+from kernel_cases import task_of
 from loop_judge import static, swept
 
 import sparsehinf as sh
-from sparsehinf._designs import delays
-from sparsehinf._designs.journal import Journal
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.wiring import _approximant
+from sparsehinf._solve import delays
+from sparsehinf._solve.journal import Journal
 from sparsehinf.examples import mass_spring, mass_spring_pattern
 
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
@@ -139,8 +140,8 @@ def test_a_run_that_cannot_refine_its_model_keeps_only_what_holds(monkeypatch):
 
 
 def test_the_time_limit_ends_the_search_for_a_model_but_not_the_verdict():
-    task = sh.Structured(OSCILLATOR, delay=1.9)._task()
-    K = task.gain(OSCILLATOR._law(-1, "K"))
+    task = task_of(sh.Structured(OSCILLATOR, delay=1.9))
+    K = task.gain(OSCILLATOR._controller(-1, "K"))
     late, in_time = delays.DelayCheck(task, K, Budget.of(-1)), delays.DelayCheck(task, K)
     assert late.holds and late.gamma == in_time.gamma == pytest.approx(2.1713, rel=1e-4)
     assert late.for_a_result is late.for_a_method is task and "time for" in late.mismatch
@@ -157,7 +158,7 @@ def test_a_run_that_ends_while_it_turns_to_a_finer_model_keeps_its_design(ending
         return measured(journal, *arguments, **keywords)
 
     plant, design = with_fast_mode(), sh.Structured(with_fast_mode(), delay=0.2)
-    first_order = design._task().delay.order
+    first_order = task_of(design).delay.order
     monkeypatch.setattr(Journal, "measured", ends_on_a_finer_model)
     with pytest.warns(sh.SynthesisWarning):
         result = design.solve(restarts=0)
@@ -197,8 +198,8 @@ def test_each_part_of_a_request_is_checked_under_the_true_delay(bound, keywords,
         def goal(self):
             return sh.Goal(gamma_weight=1, gamma_bound=bound)
 
-    task = Design(OSCILLATOR, delay=1.9, **keywords)._task()
-    assert delays.DelayCheck(task, task.gain(OSCILLATOR._law(-1, "K"))).holds == holds
+    task = task_of(Design(OSCILLATOR, delay=1.9, **keywords))
+    assert delays.DelayCheck(task, task.gain(OSCILLATOR._controller(-1, "K"))).holds == holds
 
 
 def test_a_start_that_only_the_true_delay_stabilises_is_kept():

@@ -12,8 +12,8 @@ from sparsehinf._methods.direct import direct
 from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import UNLIMITED, OutOfTime
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._plants.scaling import equilibrate
+from sparsehinf._request.case import Case
 
 # With u = k·x, the norm is √(1 + k²)/(1 − k), which is least at k = −1.
 SCALAR = {"A": -1, "B": 1, "G": 1, "C": [[1], [0]], "D": [[0], [1]]}
@@ -103,12 +103,12 @@ def test_a_time_limit_keeps_the_initial_gain(monkeypatch, stage):
         time.sleep(0.02)
         raise OutOfTime
 
-    monkeypatch.setattr(f"sparsehinf._designs.{stage}", slow)
+    monkeypatch.setattr(f"sparsehinf._solve.{stage}", slow)
     scalar = sh.Plant.from_matrices(**SCALAR)
     with pytest.warns(sh.SynthesisWarning, match="time limit"):
         result = sh.Structured(scalar).solve(initial=-3, time_limit=0.01)
     assert result.gamma == pytest.approx(10**0.5 / 4)
-    monkeypatch.setattr("sparsehinf._designs.start.stabilising_gains", slow)
+    monkeypatch.setattr("sparsehinf._solve.start.stabilising_gains", slow)
     with pytest.raises(sh.SynthesisError, match="The best reaches") as caught:
         sh.BoundedGamma(scalar, 0.75).solve(initial=-3, time_limit=0.01)
     assert caught.value.best.gamma == pytest.approx(10**0.5 / 4)

@@ -8,22 +8,21 @@ import pytest
 from kernel_cases import pose
 from scipy.optimize import minimize_scalar
 
-from sparsehinf import examples
+from sparsehinf import Structured, examples
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi import steps
-from sparsehinf._methods.ilmi.classic import Classic, refuse_uncovered
+from sparsehinf._methods.ilmi.classic import Classic
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.ilmi import Ilmi, memory_needed
 from sparsehinf._methods.ilmi.inequalities import printed_step, tangent_step
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._methods.ilmi.lyapunov import closed
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Solution, Variable
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import gain_at
 from sparsehinf._numerics.certificate import bounded_real_matrix
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
-from sparsehinf._problem.case import Case
+from sparsehinf._request.case import Case
 
 
 def bounded(system, bound, **changes):
@@ -88,7 +87,7 @@ def test_steps_are_inner_and_tight_to_first_order(kind, seed):
         inequality = printed_step(system, K, P, 1.0, dK, dP)
     else:
         S = np.eye(m) + 0.2 * rng.normal(size=(m, m))
-        tangent = tangent_step(closed(Case(system), K), P, S, dK, dP)
+        tangent = tangent_step(Case(system).plant_at(K), P, S, dK, dP)
         inequality, factors[:n] = tangent.inequality, tangent.v.diagonal()
         keep = keep if system.discrete else np.arange(n + nd)
     towards_K, half = rng.normal(size=(m, p)), rng.normal(size=(n, n))
@@ -145,7 +144,7 @@ def test_five_masses(kind):
     system = examples.mass_spring(5)._system
     method, problem = kind(), bounded(system, 5.0)
     if kind is Classic:
-        first = method.printed_start(problem, UNLIMITED)
+        first = method._own_start(problem, UNLIMITED)
     else:
         first = method.start(problem, gain_at(system, 4.0), UNLIMITED)
     K, _, l1 = descend(method, problem, first)
@@ -210,13 +209,13 @@ def test_classic_with_noisy_measurements_agrees_with_ilmi():
     system = replace(scalar_plant(), Dyd=np.array([[0.3]]))
     found = [run(pose(system), [[0]], kind)[1] for kind in (Classic, Ilmi)]
     assert found[0] == pytest.approx(found[1], rel=2e-3)
-    assert Classic().printed_start(pose(system), UNLIMITED) is None
+    assert Classic()._own_start(pose(system), UNLIMITED) is None
 
 
-@pytest.mark.parametrize("problem", [pose(scalar_plant(0.5, True)), pose(scalar_plant(), decay=1)])
-def test_classic_refuses_what_the_paper_does_not_cover(problem):
+@pytest.mark.parametrize(("dt", "rate"), [(0.1, 0), (0, 0.1)])
+def test_classic_refuses_what_the_paper_does_not_cover(dt, rate):
     with pytest.raises(ValueError, match='method="ilmi"'):
-        refuse_uncovered(problem, {})
+        Structured(examples.mass_spring(1, dt=dt), decay_rate=rate).solve(method="classic")
 
 
 @pytest.mark.parametrize("kind", [Ilmi, Classic])

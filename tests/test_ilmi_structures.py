@@ -6,6 +6,7 @@ import math
 import control
 import numpy as np
 import pytest
+from kernel_cases import task_of
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import sparsehinf as sh
@@ -200,7 +201,7 @@ def test_full_order_reaches_the_riccati_optimum():
 def test_memory_grows_with_the_working_set_and_no_further():
     def needed(copies=1, **keywords):
         return memory_needed(
-            sh.Structured([chain(10)] * copies, **keywords)._task().asked, None, False
+            task_of(sh.Structured([chain(10)] * copies, **keywords)).asked, None, False
         )
 
     assert needed(failures="actuators") > 8 * (11 * 210) ** 2 > needed()
@@ -241,7 +242,7 @@ REFUSED = [
 
 @pytest.mark.parametrize(("method", "name", "keywords"), REFUSED)
 def test_refusals_come_by_name_before_any_work(method, name, keywords, monkeypatch):
-    monkeypatch.delattr(sh.Synthesizer, "_iterate")
+    monkeypatch.delattr("sparsehinf._designs.synthesizer.run")
     keywords = dict(keywords)
     design = sh.Structured(keywords.pop("plant", lags(-EYE)), **keywords)
     with pytest.raises(ValueError, match=f'{name}.*method="direct"'):

@@ -7,8 +7,8 @@ import scipy.sparse
 
 from sparsehinf import BoundedGamma, Structured, examples, patterns
 from sparsehinf._numerics.realization import minimal
-from sparsehinf._problem import inputs
-from sparsehinf._problem.controllers.given import as_law
+from sparsehinf._plants import inputs
+from sparsehinf._plants.given_controller import as_controller
 
 M = [[1, 0, 2], [0, 3, 0]]
 
@@ -133,9 +133,9 @@ def test_text_is_no_flag():
 
 
 def test_a_gain_may_be_a_static_system():
-    assert as_law(control.ss([], [], [], M), "K", (2, 3), 0.1).K.tolist() == M
+    assert as_controller(control.ss([], [], [], M), "K", (2, 3), 0.1).K.tolist() == M
     with pytest.raises(ValueError, match="one time base"):
-        as_law(control.tf(1, [1, 1]), "K", (1, 1), 0.1)
+        as_controller(control.tf(1, [1, 1]), "K", (1, 1), 0.1)
 
 
 def test_numbers_and_counts():

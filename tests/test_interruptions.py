@@ -10,8 +10,8 @@ from loop_judge import closed
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._designs import synthesizer
-from sparsehinf._problem import scaling
+from sparsehinf._plants import scaling
+from sparsehinf._solve import lead_up
 from sparsehinf.controllers import fixed_order, pi, pid
 from sparsehinf.examples import mass_spring, mass_spring_pattern, platoon
 
@@ -44,7 +44,7 @@ def test_ctrl_c_between_two_orders_keeps_the_lower(monkeypatch):
         raise KeyboardInterrupt
 
     static = sh.Structured(platoon(2), max_gain=3).solve(restarts=0)
-    monkeypatch.setattr(synthesizer, "shaped_start", interrupt)
+    monkeypatch.setattr(lead_up, "shaped_start", interrupt)
     with pytest.warns(sh.SynthesisWarning, match="interrupted"):
         result = sh.Structured(platoon(2), controller=fixed_order(2), max_gain=3).solve(restarts=0)
     assert result.gamma == pytest.approx(static.gamma)

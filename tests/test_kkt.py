@@ -10,7 +10,7 @@ from kernel_cases import pose
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.case import Case
+from sparsehinf._request.case import Case
 
 # For dx = −x + u + d and z = (x, u), the norm √(1 + k²)/(1 − k) is 0.8 at this gain.
 AT_BOUND = np.roots([0.36, 1.28, 0.36]).max()

@@ -6,19 +6,18 @@ import threading
 import control
 import numpy as np
 import pytest
-from kernel_cases import static
+from kernel_cases import problem_of, static
 
 import sparsehinf as sh
 from sparsehinf._designs import models
-from sparsehinf._designs.deferred import is_pending
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._methods.direct.newton import Model
 from sparsehinf._numerics import corners, norm, reduction, responses
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.resolvent import Resolvent
 from sparsehinf._numerics.system import Loop
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.case import Case
+from sparsehinf._results.deferred import is_pending
 
 
 def rod(n=310, wind=0.0, growth=12.0, measured=True):
@@ -154,7 +153,7 @@ def chain_sampler(masses):
     ones, local = np.ones(shape), -np.hstack([0.3 * np.eye(masses), np.eye(masses)])
     structure = static(ones > 0, ones, np.arange(ones.size).reshape(shape), np.inf * ones)
     dense = local + 1e-3 * np.random.default_rng(0).normal(size=shape)
-    problem = Problem((Case(system),), structure, gamma_bound=5)
+    problem = problem_of((Case(system),), structure, gamma_bound=5)
     return Sampler(problem, dense, None, UNLIMITED), system, local
 
 

@@ -9,7 +9,7 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import System, growth_rate
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._plants.scaling import equilibrate
 
 
 def bound(system):

@@ -15,7 +15,7 @@ from result_cases import measured
 
 from sparsehinf import load
 from sparsehinf._files.masks import read_pattern
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.plant import Plant
 
 A, B = [[1, 0.1], [0, 1]], [[0], [0.1]]
 LQ = {"A": A, "B": B, "Q": 1, "R": 1}

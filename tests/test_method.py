@@ -178,8 +178,8 @@ def test_a_mistake_in_a_step_is_named(function, error, words):
         (lambda K: sh.Iterate(K * np.nan), "NaN"),
         (lambda K: sh.Iterate(K, np.full((4, 4), np.inf)), "infinity"),
         (lambda K: sh.Iterate(-K), "does not stabilise"),
-        (lambda K: sh.Iterate(0.1 * K), "too slowly"),
-        (lambda K: sh.Iterate(K * [1, 1, 0.3, 0.3], level=1.0), "above the bound"),
+        (lambda K: sh.Iterate(-5 * np.eye(2, 4, 2) + 0.9 * np.eye(2, 4)), "misses decay_rate"),
+        (lambda K: sh.Iterate(K * [1, 1, 0.3, 0.3], level=1.0), "misses gamma_bound"),
     ],
 )
 def test_a_failed_step_ends_the_run_at_the_last_good_gain(function, words):

@@ -197,7 +197,7 @@ def test_slow_modes_of_a_stiff_plant_are_told_apart():
 
 
 def test_a_changed_response_is_refused(monkeypatch):
-    monkeypatch.setattr("sparsehinf._problem.minimal.unseen", lambda A, *_: np.eye(len(A), 1))
+    monkeypatch.setattr("sparsehinf._plants.minimal.unseen", lambda A, *_: np.eye(len(A), 1))
     with pytest.raises(ValueError, match="would change the response"):
         ring().minimal()
 

@@ -4,7 +4,7 @@ from kernel_cases import chain, plant
 from scipy.linalg import block_diag
 
 from sparsehinf._numerics.modes import obstruction
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._plants.scaling import equilibrate
 
 
 def find(system, pattern=None, decay=0.0):

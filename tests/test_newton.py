@@ -7,16 +7,15 @@ import control
 import numpy as np
 import pytest
 import scipy.optimize
-from kernel_cases import static
+from kernel_cases import problem_of, static
 
+from sparsehinf._controllers.structure import Structure
 from sparsehinf._methods.direct import newton
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._numerics import grid_barrier, responses
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.system import System
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.structure import Structure
+from sparsehinf._request.case import Case
 
 SHAPE = (3, 4)
 
@@ -52,7 +51,7 @@ def tied_gains():
 
 
 def sampler_for(cases, structure, threads, **fields):
-    problem = Problem(cases, structure, gamma_bound=1e-3, **fields)
+    problem = problem_of(cases, structure, gamma_bound=1e-3, **fields)
     return Sampler(problem, np.zeros(SHAPE), threads, UNLIMITED)
 
 

@@ -7,8 +7,8 @@ import pytest
 import scipy.linalg
 
 from sparsehinf import evaluate, load
-from sparsehinf._problem.matrices import LETTERS
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.matrices import LETTERS
+from sparsehinf._plants.plant import Plant
 
 SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1), (2, 2)]
 K = np.array([[0.3, -0.2], [0.1, 0.4]])

@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from sparsehinf._files.masks import read_pattern
-from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.reading import contents
+from sparsehinf._plants.plant import Plant
+from sparsehinf._plants.reading import contents
 
 LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
 SHAPES = [(3, 3), (3, 2), (3, 1), (4, 3), (4, 2), (4, 1), (2, 3), (2, 1)]

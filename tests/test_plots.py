@@ -10,9 +10,9 @@ from matplotlib.patches import FancyArrowPatch
 from result_cases import AWKWARD, awkward, chain, example, lqr_gain, measured, sweep
 
 from sparsehinf import examples, patterns
-from sparsehinf._designs.tradeoff_result import TradeoffResult
+from sparsehinf._plants.plant import Plant
 from sparsehinf._plots.subsystems import from_plant
-from sparsehinf._problem.plant import Plant
+from sparsehinf._results.tradeoff_result import TradeoffResult
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",

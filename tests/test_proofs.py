@@ -4,13 +4,15 @@ import control
 import numpy as np
 import pytest
 from graded_cases import Weighted, field, in_other_units, reached, rod, s, weighted
+from kernel_cases import task_of
 from loop_judge import closed, static, worst_corner
 from scipy.optimize import minimize
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._designs import loops
 from sparsehinf._numerics import units
+from sparsehinf._request import lower_bounds
+from sparsehinf._solve.posing import posed, tunable_for
 from sparsehinf.controllers import pi, pid
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Nyquist")
@@ -82,7 +84,7 @@ def test_no_controller_beats_the_bound_of_a_weighted_loop(seed):
 
 def test_a_bound_above_a_reached_norm_is_withdrawn_aloud(monkeypatch):
     plant = sh.Plant.from_matrices(-1, 1, 1, [1, 0], [0, 1])  # its optimum is √½
-    monkeypatch.setattr(loops, "lower_bound", lambda *_: 1e3)
+    monkeypatch.setattr(lower_bounds, "lower_bound", lambda *_: 1e3)
     for make in [
         lambda: sh.evaluate(plant, -1),
         lambda: sh.Structured(plant).solve(initial=-0.1),
@@ -116,8 +118,8 @@ def test_a_plant_takes_as_many_integrators_as_its_steady_gain_has_rank(seed):
     assert norm(closed(plant, result.controller()))[0] == pytest.approx(result.gamma, rel=1e-5)
     held = (
         1
-        - design._task().asked.structure.pattern.mean()
-        / design._task(design._layout()).asked.structure.pattern.mean()
+        - task_of(design).asked.structure.pattern.mean()
+        / posed(design._request(), tunable_for(design._request())).asked.structure.pattern.mean()
     )
     terms = 3 if seed % 4 == 0 else 2
     assert held == pytest.approx((1 - rank / min(m, p)) / terms)
@@ -134,7 +136,7 @@ def test_a_start_keeps_its_integrators_and_ties_need_none_dropped():
     np.testing.assert_allclose(result.parameters["Ki"], Ki, atol=1e-9)
     one_integrator = pi(tied=np.outer([1, -1, 0, 0], [1, 0, 0, 0, 0, 0, 0, 0]))
     pattern = np.outer([1, 1, 0, 0], np.arange(8) == 0)
-    assert not sh.Structured(plant, pattern, controller=one_integrator)._task().note
+    assert not task_of(sh.Structured(plant, pattern, controller=one_integrator)).note
 
 
 def test_a_sparse_design_does_without_the_integrator_of_a_velocity():

@@ -9,10 +9,10 @@ import pytest
 from result_cases import AWKWARD, awkward, chain, measured, sweep
 
 from sparsehinf import patterns
-from sparsehinf._designs.history import History
-from sparsehinf._designs.result import Status
-from sparsehinf._designs.tradeoff_result import TradeoffResult
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.plant import Plant
+from sparsehinf._results.history import History
+from sparsehinf._results.result import Status
+from sparsehinf._results.tradeoff_result import TradeoffResult
 
 COPIES = [lambda x: x, copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 LAG = Plant.from_matrices(A=1, B=1, G=1, C=1)  # under K = -3, the loop is 1 / (s + 2)

@@ -9,7 +9,7 @@ import pytest
 from result_cases import EXAMPLES, example, lag, lqr_gain, measured
 
 import sparsehinf as sh
-from sparsehinf._designs import digits
+from sparsehinf._results import digits
 
 LAG = sh.Plant.from_matrices(A=1, B=1, G=1, C=1)  # under K = -k, gamma is 1 / (k - 1)
 s = control.tf("s")
@@ -76,8 +76,8 @@ def test_the_worst_disturbance_attains_the_first_cases_norm(name):
 def test_pid_links_are_the_controller():
     result = example("pid")
     ((u, y, Kp, Ki, Kd),) = links = result.links()
-    law = Kp + Ki / s + Kd * s / (0.1 * s + 1)
-    assert law(2j) == pytest.approx(result.controller()(2j)) and Ki and Kd
+    controller = Kp + Ki / s + Kd * s / (0.1 * s + 1)
+    assert controller(2j) == pytest.approx(result.controller()(2j)) and Ki and Kd
     assert (links[0].control, links[0].measurement, links[0].gain) == (u, y, Kp)
     sizes = np.abs([Kp, Ki, Kd])
     assert (result.nnz, result.largest_gain) == (1, sizes.max())

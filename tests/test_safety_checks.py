@@ -7,20 +7,23 @@ import math
 import control
 import numpy as np
 import pytest
+from kernel_cases import task_of
 from loop_judge import closed, static
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._designs import deferred, evidence, models, refinement
-from sparsehinf._designs.journal import Journal
-from sparsehinf._designs.options import Options
+from sparsehinf._designs import models
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.certificate import certifies
 from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.modes import obstruction
 from sparsehinf._numerics.responses import Responses
 from sparsehinf._numerics.system import Loop
-from sparsehinf._problem.controllers.law import Law
+from sparsehinf._plants.controller import Controller
+from sparsehinf._search import search
+from sparsehinf._solve import evidence
+from sparsehinf._solve.journal import Journal
+from sparsehinf._solve.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
 
@@ -60,11 +63,11 @@ def test_a_link_may_not_go_if_stability_goes_with_it(a, may_go):
     ids=["too slow", "stable by round-off", "unstable"],
 )
 def test_the_run_refuses_a_sparser_gain_that_leaves_a_hidden_mode(pole, request_, monkeypatch):
-    def drop_the_second_link(problem, K, offer, *_):
-        answers.append(offer(K * [[1, 0], [0, 0]], "prune"))
+    def drop_the_second_link(problem, K, *_):
+        answers.append((yield K * [[1, 0], [0, 0]], "prune"))
 
     answers, plant = [], sh.Plant.from_matrices(np.diag([1, pole]), np.eye(2), [1, 0], [1, 0])
-    monkeypatch.setattr(refinement, "search_links", drop_the_second_link)
+    monkeypatch.setattr(search, "_trials", drop_the_second_link)
     result = sh.BoundedGamma(plant, 2, pattern=np.eye(2), **request_).solve()
     assert answers == [False] and result.nnz == 2
     assert result.closed_loop().poles().real.max() < -request_.get("decay_rate", 1e-9)
@@ -112,7 +115,7 @@ def test_a_model_whose_norm_is_off_is_not_trusted_for_the_optimum(monkeypatch):
 def test_a_gain_that_is_too_slow_is_not_handed_over_as_the_best_miss():
     plant = sh.Plant.from_matrices(np.diag([1, -0.1]), np.eye(2), [1, 0], [1, 0])
     design = sh.BoundedGamma(plant, 0.1, max_gain=3, decay_rate=0.5)
-    run = Journal(design._task(), Options())
+    run = Journal(task_of(design), Options())
     run.initial = np.diag([-3.0, 0])
     run.fall_back()
     assert run.best is run.near_miss is None
@@ -122,19 +125,19 @@ def test_a_gain_that_is_too_slow_is_not_handed_over_as_the_best_miss():
 
 
 def test_the_run_admits_no_gain_that_its_tolerance_destabilises():
-    run = Journal(sh.Structured(scalar(), gain_tolerance=0.1)._task(), Options())
+    run = Journal(task_of(sh.Structured(scalar(), gain_tolerance=0.1)), Options())
     assert [run.admits(run.measured(np.array([[k]]), "")) for k in (-1.05, -1.2)] == [False, True]
 
 
 def test_the_run_holds_each_plant_to_its_own_bound():
-    run = Journal(sh.BoundedGamma([scalar(), scalar(g=2)], [0.4, 5])._task(), Options())
+    run = Journal(task_of(sh.BoundedGamma([scalar(), scalar(g=2)], [0.4, 5])), Options())
     assert [run.admits(run.measured(np.array([[k]]), "")) for k in (-3, -4)] == [False, True]
 
 
 def test_a_history_ends_with_the_gain_that_is_returned():
     # z does not see the second state, so these gains have the same γ, and the first fewer links.
     plant = sh.Plant.from_matrices(np.diag([1, -1]), np.eye(2), [1, 0], [1, 0])
-    run = Journal(sh.BoundedGamma(plant, 1)._task(), Options())
+    run = Journal(task_of(sh.BoundedGamma(plant, 1)), Options())
     for K in np.diag([-3.0, 0]), np.diag([-3.0, -1]):
         run._enter(run.measured(K, "prune"))
     assert [record.nnz for record in run.history()] == [1, 2, 1]
@@ -157,7 +160,7 @@ def test_a_lost_actuator_or_sensor_has_a_bound_of_its_own(failures, B, Cy):
 def test_a_certificate_proves_the_bound_that_was_asked_for_or_says_what_it_lacks(monkeypatch):
     design = sh.BoundedGamma(scalar(), 0.5, refine=False)
     assert design.solve().certified_gamma == 0.5
-    monkeypatch.setattr(deferred, "certify", lambda *_: (None, math.inf))
+    monkeypatch.setattr(evidence, "certify", lambda *_: (None, math.inf))
     assert "no certificate" in sh.evaluate(scalar(), -3).message
     monkeypatch.setattr(evidence, "_CERTIFIED_AT_ONCE", 0)
     with pytest.warns(sh.SynthesisWarning, match="no certificate"):
@@ -205,9 +208,9 @@ def test_a_discrete_certificate_needs_more_margin_than_its_round_off():
 
 def test_verify_holds_each_term_of_a_pi_controller_to_its_own_limit():
     plant = sh.Plant.from_lq(-np.eye(2), np.eye(2), 1, 1)
-    law = Law.pid({"Kp": -np.diag([0.1, 0.2]), "Ki": -np.diag([0.3, 0.1])}, 0)
-    result = sh.evaluate(plant, control.ss(*law.loop[:4]))
+    controller = Controller.pid({"Kp": -np.diag([0.1, 0.2]), "Ki": -np.diag([0.3, 0.1])}, 0)
+    result = sh.evaluate(plant, control.ss(*controller.loop[:4]))
     for limit, failed in (0.3, ()), (0.25, ("max_gain",)):
         settings = {**result.settings, "max_gain": limit}
-        checked = dataclasses.replace(result, parameters=law.parameters, settings=settings)
+        checked = dataclasses.replace(result, parameters=controller.parameters, settings=settings)
         assert checked.verify().failed == failed

@@ -7,7 +7,7 @@ from kernel_cases import chain, in_other_units, plant, random_plant
 from sparsehinf._numerics.centralized import lqr_gain
 from sparsehinf._numerics.certificate import certifies, certify
 from sparsehinf._numerics.norm import peak
-from sparsehinf._problem.scaling import Scaling, equilibrate
+from sparsehinf._plants.scaling import Scaling, equilibrate
 
 NAMES = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from sparsehinf._methods.ilmi.sdp.cvxpy_solver import check_solver
-from sparsehinf._methods.ilmi.sdp.layout import Layout
+from sparsehinf._methods.ilmi.sdp.layout import UnknownsLayout
 from sparsehinf._methods.ilmi.sdp.program import (
     Inequality,
     Outcome,
-    Penalty,
+    PenaltyCost,
     Program,
     Spread,
     Term,
@@ -30,7 +30,7 @@ def random_program(seed):
     groups = [np.arange(m * n), np.arange(m * n) // n, rng.integers(3, size=m * n)][seed % 3]
     weights = rng.uniform(size=(m, n)) * (rng.uniform(size=(m, n)) < 0.85)
     limit = np.where(rng.uniform(size=(m, n)) < 0.5, 0.1, np.inf)
-    penalty = Penalty(weights, 0.1 * rng.normal(size=(m, n)), groups.reshape(m, n))
+    penalty = PenaltyCost(weights, 0.1 * rng.normal(size=(m, n)), groups.reshape(m, n))
     mask = rng.uniform(size=(m, n)) < 0.8
     K = Variable(mask, proximal=0.05, penalty=penalty, lower=-limit, upper=2 * limit)
     P = Variable.symmetric_matrix(n, proximal=rng.choice([1e-3, 1.0]))
@@ -51,7 +51,7 @@ def random_program(seed):
 def tied_program(seed):
     """Return a program whose two inequalities spread one vector in different ways."""
     rng = np.random.default_rng(seed)
-    penalty = Penalty(rng.uniform(size=4), 0.1 * rng.normal(size=4), np.array([0, 0, 1, 2]))
+    penalty = PenaltyCost(rng.uniform(size=4), 0.1 * rng.normal(size=4), np.array([0, 0, 1, 2]))
     v = Variable(np.arange(4) != seed, proximal=0.05, penalty=penalty, lower=-0.1, upper=0.3)
     P, inequalities = Variable.symmetric_matrix(2, proximal=0.1), []
     for _ in range(2):
@@ -88,7 +88,7 @@ def test_agrees_with_clarabel(program):
 
 @pytest.mark.parametrize("program", [*map(random_program, (0, 4, 8)), *map(tied_program, (0, 4))])
 def test_schur_complement_is_the_gram_matrix(program):
-    layout, inequality = Layout(program, UNLIMITED), program.inequalities[0]
+    layout, inequality = UnknownsLayout(program, UNLIMITED), program.inequalities[0]
     H = np.zeros((layout.size, layout.size))
     layout.add_gram(H, inequality.terms)
     basis = [

@@ -6,13 +6,15 @@ import control
 import joblib
 import numpy as np
 import pytest
+from kernel_cases import task_of
 
 import sparsehinf as sh
 from sparsehinf._numerics import responses
 from sparsehinf._numerics.budget import UNLIMITED
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
-from sparsehinf._search import search
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
+from sparsehinf._search.search import LinkSearch
+from sparsehinf._solve.sparsify import _searched
 
 chain = sh.examples.mass_spring
 pytestmark = pytest.mark.filterwarnings("error::sparsehinf.SynthesisWarning")
@@ -89,7 +91,7 @@ def test_the_number_of_threads_does_not_change_the_result(monkeypatch):
 def test_the_search_serves_every_case():
     # Either of two equal actuators would do, unless the first may be lost.
     plant = sh.Plant.from_matrices(A=1, B=[[2, 1]], G=1, C=1)
-    problem = sh.BoundedGamma(plant, 0.5)._task().asked
+    problem = task_of(sh.BoundedGamma(plant, 0.5)).asked
     cases = problem.cases[0], Case(problem.system, np.array([[0.0], [1.0]]))
     problem, found = replace(problem, cases=cases), []
 
@@ -98,8 +100,7 @@ def test_the_search_serves_every_case():
         return problem.norm(K) <= 0.5
 
     with np.errstate(all="ignore"):
-        search.search_links(
-            problem, np.full((2, 1), -5.0), offer, np.random.default_rng(0), UNLIMITED
-        )
+        method = LinkSearch(np.random.default_rng(0))
+        _searched(method, problem, np.full((2, 1), -5.0), offer, UNLIMITED)
     assert found[-1][0, 0] == 0
     assert -3.6 < found[-1][1, 0] <= -3

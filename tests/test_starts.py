@@ -9,8 +9,8 @@ from loop_judge import closed, swept
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._designs import start
-from sparsehinf._designs.journal import NoGain
+from sparsehinf._designs import template
+from sparsehinf._solve import start
 from sparsehinf.controllers import fixed_order, pi, pid
 
 pytestmark = pytest.mark.filterwarnings("ignore:Gamma keeps falling")
@@ -66,7 +66,7 @@ def test_a_descent_from_a_good_start_does_not_halt_early(seed, form, monkeypatch
     loop = weighted(seed)
     with np.errstate(all="ignore"):
         best, controller = best_controller(loop, form, seeds=1)
-    monkeypatch.setattr(sh.Synthesizer, "_try_other_shapes", lambda *_: None)
+    monkeypatch.setattr(template, "try_other_shapes", lambda *_: None)
     design = sh.Structured(loop.plant, controller=controller_form(form, loop))
     assert true_gamma(design.solve(initial=0.7 * controller, restarts=0)) <= 1.01 * best
 
@@ -98,7 +98,7 @@ def test_so_it_is_for_several_loops_whatever_the_first_starts_do(monkeypatch):
 
     def only_from_a_start(initial, journal, *rest):
         if initial is None and journal.task.asked.penalty_weight:
-            raise NoGain(sh.Status.CONVERGED)
+            return None
         return admissible(initial, journal, *rest)
 
     monkeypatch.setattr(start, "_admissible_gain", only_from_a_start)

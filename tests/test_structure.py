@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from kernel_cases import chain, plant, pose, slycot_norm, static
+from kernel_cases import chain, plant, pose, problem_of, slycot_norm, static
 from scipy.optimize import brentq, minimize_scalar
 
+from sparsehinf._controllers.structure import Structure
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.high_gain import gain_runs_away
 from sparsehinf._methods.direct.restarts import rough_descent
@@ -14,10 +15,9 @@ from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.starts import is_convex, stabilising_gains
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import UNLIMITED
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.scaling import equilibrate, scaled_problem
-from sparsehinf._problem.structure import Structure
+from sparsehinf._plants.scaling import equilibrate
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
 
 
 def tied(numbers, K0=0.0, lower=-np.inf, upper=np.inf):
@@ -37,7 +37,7 @@ def scalar(a, b=1.0):
 def solved(problem):
     """Start and descend in equilibrated units, as a run does."""
     scaling = equilibrate(problem.system)
-    scaled, rng = scaled_problem(problem, scaling), np.random.default_rng(0)
+    scaled, rng = problem.scaled(scaling), np.random.default_rng(0)
     starts = stabilising_gains(scaled, 0.0, None, rng, UNLIMITED)
     K = next(K for K in starts if scaled.norm(K) < scaled.gamma_bound)
     *_, last = iterates(Direct(), scaled, K, UNLIMITED)
@@ -101,7 +101,7 @@ def test_a_scaled_problem_has_the_same_norm_and_poles_in_every_case(period):
     larger = replace(larger, Cy=larger.Cy[[0, 1, 3, 4]] / 100, Dyd=larger.Dyd[:4] + 0.1)
     cases = Case(first), Case(first, np.full((2, 4), 0.5), 2.0), Case(larger, weight=3.0)
     scaling, K = equilibrate(first), -0.7 * np.eye(2, 4, 2) + 0.01
-    scaled = scaled_problem(replace(pose(first), cases=cases), scaling)
+    scaled = replace(pose(first), cases=cases).scaled(scaling)
     for case, same in zip(cases, scaled.cases, strict=True):
         loop, moved = case.close(K), same.close(K / scaling.gain)
         gamma = same.weight * slycot_norm(moved)[0] * scaling.gamma
@@ -165,7 +165,7 @@ def test_each_link_must_suffice_when_the_other_may_be_lost():
     # dx = x + u₁ + 2 u₂ + d and z = x has a norm of 1/2 at k₁ + 2 k₂ = −3.
     system = plant(1, [[1, 2]])
     cases = tuple(Case(system, np.array(mask)) for mask in ([[1], [1]], [[0], [1]], [[1], [0]]))
-    problem = Problem(cases, tied([[1], [2]]), 0.0, 1.0, gamma_bound=0.5)
+    problem = problem_of(cases, tied([[1], [2]]), 0.0, 1.0, gamma_bound=0.5)
     K = stabilised(problem, np.zeros((2, 1)), UNLIMITED)
     assert K[0, 0] < -1 and K[1, 0] < -0.5
     *_, last = iterates(Direct(), problem, 10 * K, UNLIMITED)
@@ -174,7 +174,7 @@ def test_each_link_must_suffice_when_the_other_may_be_lost():
 
 def test_a_penalty_gives_tied_gains_exact_zeros():
     system = plant(np.diag([1, -9, -9]), np.eye(3))
-    problem = Problem((Case(system),), tied(np.diag([1, 2, 2])), 0.0, 1.0, gamma_bound=0.5)
+    problem = problem_of((Case(system),), tied(np.diag([1, 2, 2])), 0.0, 1.0, gamma_bound=0.5)
     *_, last = iterates(Direct(), problem, -5 * np.eye(3), UNLIMITED)
     assert last.K[0, 0] == pytest.approx(-3, rel=1e-3)
     assert np.count_nonzero(last.K) == 1

@@ -9,8 +9,9 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import sparsehinf as sh
-from sparsehinf._designs import loading, workers
 from sparsehinf._notices import muted
+from sparsehinf._numerics import threads
+from sparsehinf._results import loading
 
 PLANT = sh.Plant.from_lq(-1, 1, 1, 1)
 
@@ -80,7 +81,7 @@ def test_overlapping_solves_restore_blas(pools):
 
 def test_each_thread_restores_a_setting_of_its_own(pools, monkeypatch):
     library, seen = ForEachThread(), set()
-    monkeypatch.setattr(workers, "_libraries", lambda: [library])
+    monkeypatch.setattr(threads, "_libraries", lambda: [library])
     pools[1].submit(library.set_num_threads, 3).result()
 
     def watched(pause):

@@ -1,1 +1,1 @@
-"""The designs, the course of a run, and its results."""
+"""The designs, and the template that they follow."""

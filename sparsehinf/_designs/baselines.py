@@ -8,35 +8,35 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.choice import check_size
+from sparsehinf._controllers.fixed_order import FixedOrder
+from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._designs.designs import Structured
-from sparsehinf._designs.evidence import with_evidence
-from sparsehinf._designs.finish import warn_unless_converged
-from sparsehinf._designs.given import as_law
-from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.given import as_controller, task_for
 from sparsehinf._designs.keywords import CaseKeywords, LimitKeywords, spelt_out
-from sparsehinf._designs.obstacles import highest_floor, refuse_stuck_modes
-from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import layout_of, refuse_too_many_states
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
-from sparsehinf._designs.task import Task
-from sparsehinf._designs.workers import computing
+from sparsehinf._designs.template import run, warn_unless_converged
 from sparsehinf._errors import NumericalTrouble, SynthesisError
 from sparsehinf._methods.direct.starts import is_convex
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
+from sparsehinf._methods.ilmi.ilmi import refuse_too_large
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import optimal_gain
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.controllers.fixed_order import Wired
-from sparsehinf._problem.controllers.given import refuse_ill_posed
-from sparsehinf._problem.controllers.kinds import Controller
-from sparsehinf._problem.controllers.layout import Layout
-from sparsehinf._problem.inputs import as_loop, as_number
-from sparsehinf._problem.plant import Plant
+from sparsehinf._numerics.threads import computing
+from sparsehinf._plants.given_controller import refuse_ill_posed
+from sparsehinf._plants.inputs import as_loop, as_number
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request.request import Request
+from sparsehinf._results.result import Result
+from sparsehinf._solve.evidence import with_evidence
+from sparsehinf._solve.journal import Journal
+from sparsehinf._solve.obstacles import highest_lower_bound, refuse_stuck_modes
+from sparsehinf._solve.options import Options
+from sparsehinf._solve.posing import posed, refuse_too_many_states, tunable_for
+from sparsehinf._solve.status import Status
+from sparsehinf._solve.task import Task
 
 
 def hinf_norm(sys: Any) -> float:
@@ -82,15 +82,13 @@ def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
     >>> round(sh.centralized(sh.examples.mass_spring(5)).gamma, 3)
     2.0
     """
-    design = Structured(plant, None, **keywords)
-    task, optimum = _named(design, "centralized"), None
-    check_size(task, Options())
+    task, optimum = task_for(_request("centralized", plant, None, **keywords)), None
     if is_convex(task.problem):
         # This is a yardstick, so it may use more gain than a design would stop at.
         with computing():
             optimum = optimal_gain(task.problem.system)
     initial = None if optimum is None else task.to_user(optimum)
-    return warn_unless_converged(design._iterate(task, Options(), initial), stacklevel=4)
+    return warn_unless_converged(run(Journal(task, Options()), initial), stacklevel=4)
 
 
 @spelt_out(Synthesizer)
@@ -124,21 +122,19 @@ def evaluate(
     """
     if (K is None) == (controller is None):
         raise TypeError("evaluate needs one controller, as K or as controller.")
-    began, design = time.monotonic(), Structured(plant, None, **keywords)
-    law = as_law(controller if K is None else K, "K", design.plant)
-    refuse_too_many_states(design.plant.nstates, law.order)
-    links = replace(design._links(), pattern=law.pattern)
-    if law.parameters:
-        form = Controller("pid" if "Kd" in law.parameters else "pi", tau=law.parameters.get("tau"))  # type: ignore[arg-type]
-    else:
-        form = Controller()
-    given = law.order and not law.parameters
-    layout = Wired.around(law, links) if given else layout_of(form, links, design.plant)
-    task = _named(design, "evaluate", layout)
+    began, request = time.monotonic(), _request("evaluate", plant, None, **keywords)
+    given = as_controller(controller if K is None else K, "K", request.plants[0])
+    refuse_too_many_states(request.plants[0].nstates, given.order)
+    own = replace(request, pattern=given.pattern)
+    if given.parameters:
+        kind, tau = "pid" if "Kd" in given.parameters else "pi", given.parameters.get("tau")
+        own = replace(own, form=ControllerForm(kind, tau=tau))  # type: ignore[arg-type]
+    is_free = given.order and not given.parameters
+    task = posed(request, FixedOrder.around(given, own.link_rules) if is_free else tunable_for(own))
     with computing():
         for each in task.plants:
-            refuse_ill_posed(law, each._system, task.delay)
-        return warn_unless_converged(_assessed(task, task.gain(law), began), stacklevel=4)
+            refuse_ill_posed(given, each._system, task.delay)
+        return warn_unless_converged(_assessed(task, task.gain(given), began), stacklevel=4)
 
 
 def convex_structured(
@@ -178,13 +174,13 @@ def convex_structured(
     >>> round(sh.convex_structured(plant, pattern, alpha=0.09, lmi_bound=200).level, 4)
     0.1372
     """
-    began, task = time.monotonic(), _named(Structured(plant, pattern), "convex_structured")
+    began, task = time.monotonic(), task_for(_request("convex_structured", plant, pattern))
     alpha = None if alpha is None else as_number(alpha, "alpha", positive=True)
     lmi_bound = None if lmi_bound is None else as_number(lmi_bound, "lmi_bound", positive=True)
     if len(task.plants) > 1:
         raise ValueError("The convex condition is for one plant. For several, use Structured.")
     options = Options(method="classic", solver=solver)
-    check_size(task, options, "convex_structured")
+    refuse_too_large(task.asked, options.solver, True, "convex_structured", "Use Structured")
     with computing():
         refuse_stuck_modes(task, UNLIMITED)
         free = task.asked.pattern
@@ -192,7 +188,7 @@ def convex_structured(
             design = structured_lmi(task.asked.system, free, alpha, lmi_bound, options.solver)
         except NumericalTrouble as trouble:
             raise SynthesisError(f"{trouble}. Leave solver=None for the built-in one.") from None
-        if design is None or not task.is_stable(design.K):
+        if design is None or not task.assess(design.K, UNLIMITED).is_stable:
             raise SynthesisError(
                 "The convex condition gave no stabilising gain. It is only sufficient, so one "
                 "may exist: try another alpha or lmi_bound, or Structured(plant, pattern)."
@@ -204,14 +200,13 @@ def convex_structured(
         message=result.message.replace(Status.EVALUATED.advice, "The convex condition was solved."),
         level=design.level,
         alpha=design.alpha,
-        settings=task.settings | {"lmi_bound": lmi_bound, "solver": options.solver},
+        settings=task.request.settings() | {"lmi_bound": lmi_bound, "solver": options.solver},
     )
     return warn_unless_converged(result, stacklevel=3)
 
 
-def _named(design: Structured, name: str, layout: Layout | None = None) -> Task:
-    task = design._task(layout)
-    return replace(task, settings=task.settings | {"design": name})
+def _request(name: str, *arguments: Any, **keywords: Any) -> Request:
+    return replace(Structured(*arguments, **keywords)._request(), design=name)
 
 
 def _assessed(task: Task, K: Array, began: float) -> Result:
@@ -221,12 +216,13 @@ def _assessed(task: Task, K: Array, began: float) -> Result:
     check = journal.checked(K) if task.delay.order else None
     status = Status.EVALUATED if (check or record).gamma < math.inf else Status.UNSTABLE
     residual = math.nan
-    if status == Status.EVALUATED and (model := check.finer if check else task).is_stable(K):
+    model = check.finer if check and status == Status.EVALUATED else task
+    if status == Status.EVALUATED and model.assess(K, UNLIMITED).is_stable:
         residual = kkt_residual(model.problem, model.to_scaled(K))
-    result = with_evidence(
+    fields = with_evidence(
         check or task,
         record,
-        highest_floor(task, UNLIMITED),
+        highest_lower_bound(task, UNLIMITED),
         status.advice,
         UNLIMITED,
         with_checks=True,
@@ -235,4 +231,4 @@ def _assessed(task: Task, K: Array, began: float) -> Result:
         history=[record],
         settings={},
     )
-    return result._with(time=time.monotonic() - began)
+    return Result(**fields, time=time.monotonic() - began)

@@ -1,16 +1,18 @@
 """The paper's three problems."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.keywords import DesignKeywords, StructureKeywords, spelt_out
 from sparsehinf._designs.synthesizer import Synthesizer
-from sparsehinf._designs.task import Goal
-from sparsehinf._problem.inputs import as_array, as_number
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.inputs import as_array, as_number
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request.request import Request
 
 
 class BoundedGamma(Synthesizer):
@@ -65,9 +67,9 @@ class BoundedGamma(Synthesizer):
         """Use all of the bound."""
         return self.gamma
 
-    def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
-        each = {} if self._bounds is None else {"gamma_bounds": self._bounds}
-        return super()._sparsity_settings(goal) | each
+    def _request(self) -> Request:
+        request = super()._request()
+        return replace(request, gamma=replace(request.gamma, each=self._bounds))
 
 
 class SparsityPromoting(Synthesizer):
@@ -144,5 +146,5 @@ class Structured(Synthesizer):
         """Minimise γ."""
         return Goal(gamma_weight=1)
 
-    def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
-        return {} if self.groups is None else {"groups": self.groups}
+    def _request(self) -> Request:
+        return replace(super()._request(), weights=None)

@@ -5,31 +5,44 @@ from typing import Any
 
 import numpy as np
 
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.task import Task
 from sparsehinf._numerics.system import Array, growth_rate
-from sparsehinf._problem.controllers.given import refuse_ill_posed
-from sparsehinf._problem.controllers.law import Delay, Law
-from sparsehinf._problem.plant import Plant
+from sparsehinf._numerics.threads import computing
+from sparsehinf._plants.controller import Controller, Delay
+from sparsehinf._plants.given_controller import refuse_ill_posed
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request.request import Request
+from sparsehinf._results.result import Result
+from sparsehinf._solve.integrators import without_stuck_integrators
+from sparsehinf._solve.posing import posed, tunable_for
+from sparsehinf._solve.task import Task
 
 
-def as_law(value: Any, name: str, plant: Plant) -> Law:
+def as_controller(value: Any, name: str, plant: Plant) -> Controller:
     """Return the controller of a result, a matrix or a python-control system."""
     if not isinstance(value, Result):
-        return plant._law(value, name)
-    law = plant._law(value.controller(), name)
-    return replace(law, parameters=value.parameters)
+        return plant._controller(value, name)
+    controller = plant._controller(value.controller(), name)
+    return replace(controller, parameters=value.parameters)
 
 
-def initial_gain(task: Task, given: Any) -> Array:
+def task_for(request: Request, initial: Any = None) -> Task:
+    """Pose a request. Where not all integrators can be had, those of ``initial`` stay."""
+    task = posed(request, tunable_for(request))
+    with computing():
+        return without_stuck_integrators(task, initial_gain(task, initial))
+
+
+def initial_gain(task: Task, given: Any) -> Array | None:
     """Return the task's gain for a controller, unless that was most likely given by mistake."""
-    plant = task.plants[0]
-    law = as_law(given, "initial", plant)
-    K, system = task.embedded(law), plant._system
-    negated = replace(law, K=np.vstack([-law.K[: law.shape[0]], law.K[law.shape[0] :]]))
+    if given is None:
+        return None
+    plant, m = task.plants[0], task.plants[0].ncon
+    controller = as_controller(given, "initial", plant)
+    K, system = task.embedded(controller), plant._system
+    negated = replace(controller, K=np.vstack([-controller.K[:m], controller.K[m:]]))
     with np.errstate(all="ignore"):
-        refuse_ill_posed(law, system, Delay())
-        loops = np.array([each.close(system, Delay()).A for each in (law, negated)])
+        refuse_ill_posed(controller, system, Delay())
+        loops = np.array([each.close(system, Delay()).A for each in (controller, negated)])
     loops[1] = np.nan_to_num(loops[1])  # which may be ill-posed
     if not np.isfinite(loops[0]).all():
         raise ValueError("initial is so large that the closed loop overflows. Scale it down.")

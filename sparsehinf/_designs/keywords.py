@@ -11,9 +11,9 @@ from typing import Any, TypedDict, TypeVar, cast, get_args
 
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.history import Record
+from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._methods.method import Method
-from sparsehinf._problem.controllers.kinds import Controller
+from sparsehinf._solve.record import Record
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,7 +31,7 @@ class CaseKeywords(TypedDict, total=False):
 
 
 class StructureKeywords(LimitKeywords, CaseKeywords, total=False):
-    controller: Controller | None
+    controller: ControllerForm | None
 
 
 class DesignKeywords(StructureKeywords, total=False):

@@ -2,18 +2,18 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 
-from sparsehinf._designs.deferred import LATER
-from sparsehinf._designs.history import Record
-from sparsehinf._designs.loops import Loops
-from sparsehinf._designs.options import Options
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.workers import computing
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.reduction import reduced
-from sparsehinf._problem.plant import Plant
+from sparsehinf._numerics.threads import computing
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request.assessment import assess
+from sparsehinf._request.request import Request
+from sparsehinf._results.result import Result
+from sparsehinf._solve.evidence import LATER
+from sparsehinf._solve.options import Options
+from sparsehinf._solve.record import Record
 
 # A model has served if the norm that it gave is within this share of the plant's.
 _FAITHFUL = 1e-3
@@ -27,15 +27,17 @@ class Models:
     ``rejected`` is a design that the plants did not bear out, and a start for a run on them.
     """
 
-    def __init__(self, plants: Sequence[Plant], decay_rate: float, options: Options) -> None:
-        self._originals, self._options, self._began = tuple(plants), options, time.monotonic()
-        is_direct = options.resolved_method == "direct"
-        self.plants = [_model_of(plant, decay_rate) if is_direct else plant for plant in plants]
+    def __init__(self, request: Request, options: Options) -> None:
+        self._originals, self._options, self._began = request.plants, options, time.monotonic()
+        self.request = request
+        if options.algorithm._is_quick:
+            plants = tuple(_model_of(plant, request.decay.rate) for plant in request.plants)
+            self.request = replace(request, plants=plants)
         self._seconds_to_find = self._elapsed
         self.rejected: Result | None = None
 
     def __bool__(self) -> bool:
-        return any(a is not b for a, b in zip(self.plants, self._originals, strict=True))
+        return any(a is not b for a, b in zip(self.request.plants, self._originals, strict=True))
 
     @property
     def _elapsed(self) -> float:
@@ -53,8 +55,8 @@ class Models:
     def restated(self, found: Result) -> Result:
         """Return a result for the plants themselves, with their exact norm, even if time is up."""
         settings, plants = {**found.settings, **self._options.settings()}, self._originals
-        loops = Loops(plants, found._law, settings)
-        gamma, history = max(top.gamma for top in loops.peaks), found.history
+        loops = assess(replace(found._request, plants=plants), found._controller)
+        gamma, history = loops.gamma, found.history
         same = {name: getattr(history[-1], name) for name in ("l1", "nnz", "objective", "K")}
         check = Record(
             iteration=len(history), phase="check", gamma=gamma, step_K=0, time=self._elapsed, **same
@@ -74,14 +76,10 @@ class Models:
 
     def confirmed(self, found: Result) -> Result | None:
         """Return the restated result, if it agrees with the models' and keeps every promise."""
-        loops = (result := self.restated(found))._loops
-        bounds = loops.bounds[[case.position for case in loops.cases]]
-        if (
-            math.isclose(found.gamma, result.gamma, rel_tol=_FAITHFUL)
-            and all(top.gamma <= bound for top, bound in zip(loops.peaks, bounds, strict=True))
-            and not (loops.settings.get("gain_tolerance") and result.worst_gamma > bounds.max())
-            and loops.decays()
-        ):
+        result = self.restated(found)
+        worst = result.worst_gamma if self.request.gain_tolerance else None
+        is_faithful = math.isclose(found.gamma, result.gamma, rel_tol=_FAITHFUL)
+        if is_faithful and not result._loops.fault(worst):
             return result
         self.rejected = found
         return None

@@ -1,55 +1,32 @@
-"""The template that every design follows."""
+"""The base of all designs, which turns its arguments into a request."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.choice import check_size, chosen_method
-from sparsehinf._designs.evidence import BASELINES
-from sparsehinf._designs.finish import finish, warn_unless_converged
-from sparsehinf._designs.given import initial_gain
-from sparsehinf._designs.guard import guarded
-from sparsehinf._designs.integrators import without_stuck_integrators
-from sparsehinf._designs.journal import Journal, NoGain
+from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._designs.given import initial_gain, task_for
+from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
-from sparsehinf._designs.lead_up import lead_up
 from sparsehinf._designs.models import Models
-from sparsehinf._designs.obstacles import Floor
-from sparsehinf._designs.options import Options
-from sparsehinf._designs.posing import layout_of, posed
-from sparsehinf._designs.refinement import refine
-from sparsehinf._designs.restarts import restart
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import refined_after_a_miss, revise, suited_to
-from sparsehinf._designs.shaping import shaped_start
-from sparsehinf._designs.start import first_iterate, refuse_the_impossible
-from sparsehinf._designs.task import Goal, Task
-from sparsehinf._designs.workers import computing
+from sparsehinf._designs.template import run, warn_unless_converged
 from sparsehinf._errors import InfeasibleError, SynthesisError
-from sparsehinf._methods.direct.direct import Direct
-from sparsehinf._methods.direct.grid_path import is_small
-from sparsehinf._methods.method import Method
-from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem import inputs, scenarios
-from sparsehinf._problem.controllers.kinds import Controller
-from sparsehinf._problem.controllers.layout import Layout
-from sparsehinf._problem.controllers.pid import Pid
-from sparsehinf._problem.controllers.ties import Links
-from sparsehinf._problem.plant import Plant
-
-# The share of a time limit for what only leads up to a design: a simpler form, or a fragile gain.
-_SHARE_BEFORE = 0.45
-# Another valley is worth a descent if it begins this far below the end of the first.
-_BETTER = 0.995
+from sparsehinf._plants import inputs
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request import scenarios
+from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.decay_rate import DecayRate
+from sparsehinf._request.requirements.gamma_bound import GammaBound
+from sparsehinf._results.result import Result
+from sparsehinf._solve.journal import Journal
+from sparsehinf._solve.options import Options
+from sparsehinf._solve.posing import tunable_for
 
 
 class Synthesizer(ABC):
@@ -107,14 +84,14 @@ class Synthesizer(ABC):
         refine: bool = True,
         max_gain: ArrayLike | None = None,
         decay_rate: float = 0,
-        controller: Controller | None = None,
+        controller: ControllerForm | None = None,
         gain_tolerance: float | None = None,
         failures: str | ArrayLike | None = None,
         delay: ArrayLike = 0,
     ) -> None:
         self.plant, *self._other_plants = scenarios.as_plants(plant)
         shape = self.plant._system.gain_shape
-        if not isinstance(controller, Controller | None):
+        if not isinstance(controller, ControllerForm | None):
             raise TypeError(
                 "controller must come from sparsehinf.controllers, such as controllers.pi(), and "
                 f"not be a {type(controller).__name__}. To start from a controller, pass it to "
@@ -129,14 +106,12 @@ class Synthesizer(ABC):
         self.max_gain = _as_limit(max_gain, shape)
         self.decay_rate = inputs.as_number(decay_rate, "decay_rate")
         # These are private, so that they cannot clash with the attributes of a subclass.
-        self._controller = controller or Controller()
-        self._conditions = {
-            "gain_tolerance": scenarios.as_tolerance(gain_tolerance),
-            "failures": scenarios.as_failures(failures, shape, groups is not None),
-            "delay": scenarios.as_delay(delay, self.plant),
-        }
+        self._form = controller or ControllerForm()
+        self._gain_tolerance = scenarios.as_tolerance(gain_tolerance)
+        self._failures = scenarios.as_failures(failures, shape, groups is not None)
+        self._delay = scenarios.as_delay(delay, self.plant)
         if controller is not None:
-            self._layout()  # a contradiction should show at once
+            tunable_for(self._arguments())  # a contradiction should show at once
 
     @abstractmethod
     def goal(self) -> Goal:
@@ -200,221 +175,58 @@ class Synthesizer(ABC):
         SynthesisError
             If none was found.
         """
-        options, task = Options(**keywords), self._task(initial=initial)
-        check_size(task, options)
-        models = Models(task.plants, self.decay_rate, options)
-        if models and (result := self._by_models(models, initial)):
+        options, request = Options(**keywords), self._request()
+        task = task_for(request, initial)
+        options.algorithm._refuse(request, task.asked)
+        start = self.starting_gain() if initial is None else initial
+        models = Models(request, options)
+        if models and (result := _by_models(models, initial, start)):
             return warn_unless_converged(result, 4)
-        start = self._initial(task, models.rejected or initial)
-        return warn_unless_converged(self._iterate(task, models.options_after(), start), 4)
+        journal = Journal(task, models.options_after())
+        return warn_unless_converged(run(journal, initial_gain(task, models.rejected or start)), 4)
 
-    def _on(self, models: Models) -> Self:
-        design = copy.copy(self)
-        design.plant, *design._other_plants = models.plants
-        return design
-
-    def _by_models(self, models: Models, initial: Any) -> Result | None:
-        """Design for the models, and return None unless the plants bear that out."""
-        design = self._on(models)
-        # A subclass's own choices may depend on its plant.
-        hooks = ("goal", "starting_gain", "refinement_bound")
-        vars(design).update({name: getattr(self, name) for name in hooks})
-        task = design._task(initial=initial)
-        try:
-            found = design._iterate(task, models.options_before(1), design._initial(task, initial))
-        except InfeasibleError:  # only the plants themselves can prove that
-            return None
-        except SynthesisError as error:
-            error.best = error.best and models.restated(error.best)
-            raise
-        return models.confirmed(found)
-
-    def _iterate(
-        self,
-        task: Task,
-        options: Options,
-        initial: Array | None,
-        floor: Floor | None = None,
-        rough: bool = False,
-    ) -> Result:
-        """Refuse what is impossible, descend, revise the task if need be, and finish.
-
-        ``floor`` is the lower bound on γ, if it is known already. A ``rough`` run is only a
-        step towards another, so it is brief and lacks the last checks.
-        """
-        journal, rng = Journal(task, options, floor), np.random.default_rng(options.seed)
-        if initial is not None:
-            journal.task = suited_to(task, initial, options, journal.deadline)
-        with guarded(journal) as budget:
-            refuse_the_impossible(journal, floor is None, budget)
-            start = self._own_start(journal, rng, budget) if initial is None else initial
-            self._descend(journal, start, rng, budget, rough)
-            if initial is not None and not rough:
-                self._try_other_shapes(journal, rng, budget)
-            if not rough:
-                self._revise(journal, rng, budget)
-        return finish(journal, with_checks=not rough)
-
-    def _descend(
-        self,
-        journal: Journal,
-        initial: Array | None,
-        rng: np.random.Generator,
-        budget: Budget,
-        rough: bool = False,
-    ) -> None:
-        """The loop of the paper's Algorithms 1 to 3, then refinement or restarts."""
-        task = journal.task
-        refining = self.refine and task.asked.penalty_weight > 0
-        # Where γ is in the objective, refinement promises to keep that of the exact solution.
-        brief = rough or (refining and not task.asked.gamma_weight)
-        method = chosen_method(task, journal.options, journal.scaled_floor, brief)
-        units = task.in_units_of(method)
-        try:
-            iterate = first_iterate(method, units, initial, journal, rng, budget)
-        except NoGain:
-            if (initial := self._by_least_gamma(journal, budget)) is not None:
-                iterate = first_iterate(method, units, initial, journal, rng, budget)
-            elif refined_after_a_miss(journal):
-                return self._descend(journal, None, rng, budget, rough)
-            else:
-                raise
-        journal.record(iterate, "start", units, budget)
-        while not (refining and self._needs_only_a_start(journal, method)):
-            previous, iterate = iterate, method.step(units.problem, iterate, budget)
-            journal.record(iterate, method.name, units, budget)
-            if method.converged(units.problem, previous, iterate):
-                break
-        if refining:
-            refine(journal, self.refinement_bound(journal.incumbent.level), rng, budget)
-        else:
-            more_to_come = budget.deadline < math.inf and self._is_due_to_guard(journal, budget)
-            restart(journal, budget.share(_SHARE_BEFORE) if more_to_come else budget)
-
-    def _revise(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
-        descend = partial(self._descend, journal, rng=rng, budget=budget)
-        revise(journal, descend, partial(self._is_due_to_guard, journal, budget))
-
-    def _is_due_to_guard(self, journal: Journal, budget: Budget) -> bool:
-        """Tell whether the best gain is fragile, and this design is one that looks for another."""
-        task, is_direct = journal.task, journal.options.resolved_method == "direct"
-        guards = self.refine and is_direct and task.settings["design"] not in BASELINES
-        if not (guards and task.error.tolerance) or task.asked.error:
-            return False
-        if task.delay.order and not (check := journal.checked(journal.incumbent.gain)).holds:
-            return False
-        task = check.finer if task.delay.order else task
-        return task.fragility(journal.incumbent, budget).is_fragile
-
-    def _own_start(
-        self, journal: Journal, rng: np.random.Generator, budget: Budget
-    ) -> Array | None:
-        """Solve for the next simpler form first, so that a higher order is never worse.
-
-        Then look for a better valley. A sparse design does so only where that is cheap.
-        """
-        task, simpler = journal.task, self._controller.simpler()
-        if simpler is None:
-            return None
-        if task.asked.penalty_weight and not (task.asked.gamma_weight and is_small(task.problem)):
-            return None
-        options = journal.options
-        if self._controller.order is None:  # only a start, from which a further term leads far
-            options = replace(options, restarts=0)
-        journal.initial = self._lead_up(journal, simpler, options, budget.share(_SHARE_BEFORE))
-        below = None if journal.initial is None else task.to_scaled(journal.initial)
-        with suppress(OutOfTime):
-            share = budget.share(_SHARE_BEFORE)
-            if (K := shaped_start(task, below, journal.scaled_floor, rng, share)) is not None:
-                return task.to_user(K)
-        return journal.initial
-
-    def _try_other_shapes(self, journal: Journal, rng: np.random.Generator, budget: Budget) -> None:
-        """The user's start may lie in a poor valley too."""
-        task, is_direct = journal.task, journal.options.resolved_method == "direct"
-        if self._controller.simpler() and is_direct and not task.asked.penalty_weight:
-            best = journal.incumbent
-            K = shaped_start(task, task.to_scaled(best.gain), journal.scaled_floor, rng, budget)
-            level = math.inf if K is None else task.problem.norm(K, budget) * task.scaling.gamma
-            if K is not None and level < _BETTER * best.level:
-                with suppress(NoGain):
-                    self._descend(journal, task.to_user(K), rng, budget)
-
-    def _by_least_gamma(self, journal: Journal, budget: Budget) -> Array | None:
-        """Find a start as `Structured` would, so that what it can meet is never refused."""
-        asked = journal.task.asked
-        if journal.is_optional or not (asked.penalty_weight or asked.gamma_bound < math.inf):
-            return None
-        self._lead_up(journal, self._controller, journal.options, budget, until_admitted=True)
-        return None if journal.best is None else journal.best.gain
-
-    def _lead_up(
-        self,
-        journal: Journal,
-        controller: Controller,
-        options: Options,
-        budget: Budget,
-        until_admitted: bool = False,
-    ) -> Array | None:
-        """Minimise the nominal γ, or that under a stated tolerance, for a form of controller."""
-        design, tolerance = copy.copy(self), self._conditions["gain_tolerance"] or 0.0
-        design._controller = controller
-        design._conditions = self._conditions | {"gain_tolerance": tolerance}
-
-        def search(own: Journal, rng: np.random.Generator, share: Budget) -> None:
-            design._descend(own, design._own_start(own, rng, share), rng, share)
-
-        return lead_up(journal, design._task(), search, options, budget, until_admitted)
-
-    def _needs_only_a_start(self, journal: Journal, method: Method) -> bool:
-        """Tell whether the search for links would get nothing from a direct ℓ1 solution."""
-        asked = journal.task.asked
-        return (
-            isinstance(method, Direct)
-            and not asked.gamma_weight
-            and self.refinement_bound(journal.incumbent.level) >= asked.gamma_bound
-        )
-
-    def _links(self) -> Links:
-        shape = self.plant._system.gain_shape
-        limit = np.broadcast_to(math.inf if self.max_gain is None else self.max_gain, shape)
-        return Links(self.pattern, self.weights, inputs.as_groups(self.groups, shape), limit)
-
-    def _layout(self) -> Layout:
-        return layout_of(self._controller, self._links(), self.plant)
-
-    def _task(self, layout: Layout | None = None, initial: Any = None) -> Task:
+    def _request(self) -> Request:
         if not isinstance(goal := self.goal(), Goal):
             raise TypeError(f"{type(self).__name__}.goal() must return a Goal, not {goal!r}.")
-        settings = {
-            "design": type(self).__name__,
-            "gamma_bound": goal.gamma_bound if goal.gamma_bound < math.inf else None,
-            "pattern": self.pattern,
-            "max_gain": self.max_gain,
-            "decay_rate": self.decay_rate,
-            **self._sparsity_settings(goal),
-            **self._controller.settings(),
-            **{name: value for name, value in self._conditions.items() if value is not None},
-        }
-        if not np.any(settings["delay"]):
-            del settings["delay"]
-        task = posed([self.plant, *self._other_plants], layout or self._layout(), goal, settings)
-        if layout or not isinstance(task.layout, Pid):
-            return task
-        with computing():
-            start = None if initial is None else initial_gain(task, initial)
-            return without_stuck_integrators(task, task.layout, start)
+        return replace(
+            self._arguments(),
+            gamma_weight=goal.gamma_weight,
+            sparsity_weight=goal.sparsity_weight,
+            gamma=GammaBound(goal.gamma_bound),
+        )
 
-    def _sparsity_settings(self, goal: Goal) -> dict[str, Any]:
-        lam = goal.sparsity_weight / goal.gamma_weight if goal.gamma_weight else None
-        return {"lam": lam, "weights": self.weights, "groups": self.groups, "refine": self.refine}
-
-    def _initial(self, task: Task, initial: Any) -> Array | None:
-        given = self.starting_gain() if initial is None else initial
-        return None if given is None else initial_gain(task, given)
+    def _arguments(self) -> Request:
+        return Request(
+            plants=(self.plant, *self._other_plants),
+            design=type(self).__name__,
+            decay=DecayRate(self.decay_rate),
+            form=self._form,
+            pattern=self.pattern,
+            max_gain=self.max_gain,
+            weights=self.weights,
+            groups=self.groups,
+            refine=self.refine,
+            refinement_bound=self.refinement_bound,
+            gain_tolerance=self._gain_tolerance,
+            failures=self._failures,
+            delay=self._delay,
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.plant!r}>"
+
+
+def _by_models(models: Models, initial: Any, start: Any) -> Result | None:
+    """Design for the models, and return None unless the plants bear that out."""
+    task = task_for(models.request, initial)
+    try:
+        found = run(Journal(task, models.options_before(1)), initial_gain(task, start))
+    except InfeasibleError:  # only the plants themselves can prove that
+        return None
+    except SynthesisError as error:
+        error.best = error.best and models.restated(error.best)
+        raise
+    return models.confirmed(found)
 
 
 def _as_limit(max_gain: Any, shape: tuple[int, int]) -> float | Array | None:

@@ -1,6 +1,5 @@
 """A sweep over the sparsity weight λ."""
 
-import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -10,12 +9,8 @@ from typing import Any, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsehinf._designs.choice import check_size, chosen_method
 from sparsehinf._designs.designs import SparsityPromoting
-from sparsehinf._designs.finish import finish
-from sparsehinf._designs.guard import guarded
-from sparsehinf._designs.history import Entry
-from sparsehinf._designs.journal import Journal
+from sparsehinf._designs.given import task_for
 from sparsehinf._designs.keywords import (
     DesignKeywords,
     RunKeywords,
@@ -24,21 +19,27 @@ from sparsehinf._designs.keywords import (
     spelt_out,
 )
 from sparsehinf._designs.models import Models
-from sparsehinf._designs.obstacles import Floor
-from sparsehinf._designs.options import Options
-from sparsehinf._designs.progress import progress_bar
-from sparsehinf._designs.refinement import refine
-from sparsehinf._designs.result import Result
-from sparsehinf._designs.revision import suited_to
-from sparsehinf._designs.status import Status
 from sparsehinf._designs.synthesizer import Synthesizer
-from sparsehinf._designs.tradeoff_result import TradeoffResult
-from sparsehinf._designs.workers import in_parallel
+from sparsehinf._designs.template import optimise, run
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_array, as_count, as_number
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants.inputs import as_array, as_count, as_number
+from sparsehinf._plants.plant import Plant
+from sparsehinf._request.request import Request
+from sparsehinf._results.result import Result
+from sparsehinf._results.tradeoff_result import TradeoffResult
+from sparsehinf._solve.certify import certified
+from sparsehinf._solve.endings import ends_as_status
+from sparsehinf._solve.journal import Journal
+from sparsehinf._solve.obstacles import LowerBound
+from sparsehinf._solve.options import Options
+from sparsehinf._solve.progress import progress_bar
+from sparsehinf._solve.record import Entry
+from sparsehinf._solve.revision import revise, suited_to
+from sparsehinf._solve.sparsify import sparsify
+from sparsehinf._solve.status import Status
+from sparsehinf._solve.workers import in_parallel
 
 _ROUGH = 0.02
 # The search for a range starts where λ‖W∘K‖₁ is this share of γ.
@@ -89,27 +90,23 @@ def tradeoff(
     >>> print(sweep.nnz, sweep.gammas.round(1))
     [6 4 3 2] [2.  2.3 2.6 4.9]
     """
-    design = SparsityPromoting(plant, 0, **picked(keywords, DesignKeywords))
+    request = SparsityPromoting(plant, 0, **picked(keywords, DesignKeywords))._request()
     options = Options(**picked(keywords, RunKeywords))
     values = None if lams is None else _as_lams(lams)
     count = as_count(points, "points", 1) if values is None else len(values)
-    task = design._task()
     # A method that cannot take this problem should say so before the rough pass.
-    check_size(task, options)
-    chosen_method(task, options, 0.0, False)
-    models = Models(task.plants, design.decay_rate, options)
-    result = _by_models(design, models, count, values) if models else None
-    result = result or _Sweep(design, models.options_after(), count).run(values)
+    options.algorithm._refuse(request, task_for(request).asked)
+    models = Models(request, options)
+    result = _by_models(models, count, values) if models else None
+    result = result or _Sweep(request, models.options_after(), count).run(values)
     _warn_of_unfinished(result, count)
     return result
 
 
-def _by_models(
-    design: SparsityPromoting, models: Models, count: int, lams: list[float] | None
-) -> TradeoffResult | None:
+def _by_models(models: Models, count: int, lams: list[float] | None) -> TradeoffResult | None:
     """Sweep on the models, and return None unless the plants bear out every point."""
     try:
-        found = _Sweep(design._on(models), models.options_before(count), count).run(lams)
+        found = _Sweep(models.request, models.options_before(count), count).run(lams)
     except InfeasibleError:  # only the plants themselves can prove that
         return None
     points = []
@@ -128,8 +125,8 @@ def _by_models(
 class _Sweep:
     """``l1`` holds the ℓ1 solution for each λ, and ``results`` how far each point has come."""
 
-    def __init__(self, design: SparsityPromoting, options: Options, count: int) -> None:
-        self.design, self.options, self.count = design, options, count
+    def __init__(self, request: Request, options: Options, count: int) -> None:
+        self.request, self.options, self.count = request, options, count
         self.budget = Budget.of(options.seconds)
         self.l1: dict[float, Result] = {}
         self.results: dict[float, Result] = {}
@@ -164,14 +161,14 @@ class _Sweep:
         for lam in lams:
             self._enter(lam, self._rough(lam))
         # Refinement takes only its bound from the ℓ1 solution. A front needs no particular one.
-        if exactly or options.tol or not self.design.refine or options.resolved_method != "direct":
-            exact = replace(options, restarts=0) if self.design.refine else options
+        if exactly or options.tol or not (self.request.refine and options.algorithm._is_quick):
+            exact = replace(options, restarts=0) if self.request.refine else options
             calls = [(self._at(lam), exact, self.l1[lam], self.budget) for lam in lams]
             solved = in_parallel(_solve_point, calls, options.n_jobs)
             for lam, result in zip(lams, solved, strict=True):
                 self.l1[lam] = self._enter(lam, result)
         for lam in lams:
-            if self.design.refine:
+            if self.request.refine:
                 self._enter(lam, (not exactly and self._repeated(lam)) or self._refined(lam))
             self.finished.add(lam)
             self.bar.update()
@@ -193,27 +190,26 @@ class _Sweep:
         return point._with(settings={**point.settings, "lam": lam})
 
     def _refined(self, lam: float) -> Result:
-        design, l1, left = self._at(lam, True), self.l1[lam], self.budget.seconds_left
-        task = suited_to(design._task(), _gain(l1), self.options, self.budget)
+        l1, left = self.l1[lam], self.budget.seconds_left
+        task = suited_to(task_for(self._at(lam, True)), _gain(l1), self.options, self.budget)
         self.budget.check()
         self.searched.add(lam)
         options = replace(self.options, time_limit=left, progress=False)
-        journal = Journal(task, options, _floor(l1))
+        journal = Journal(task, options, _lower_bound(l1))
         journal.resume(l1.history)
         neighbour = self._before(lam, self.results)
-        with guarded(journal) as budget:
-            rng = np.random.default_rng(self.options.seed)
+        with ends_as_status(journal) as budget:
             if task.asked.penalty_weight:
-                refine(journal, journal.incumbent.level, rng, budget, _gain(neighbour or l1))
+                sparsify(journal, budget, _gain(neighbour or l1))
             else:
                 journal.status = l1.status
-            design._revise(journal, rng, budget)
-        return finish(journal)
+            revise(journal, optimise, budget)
+        return certified(journal, Result)
 
     def _enter(self, lam: float, result: Result | None) -> Result:
         if result is None:
             raise OutOfTime
-        self.results[lam] = result._with(plant=self.design.plant)
+        self.results[lam] = result._with(plant=self.request.plants[0])
         self.bar.set_postfix_str(f"gamma={result.gamma:.6g}, nonzeros={result.nnz}", False)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -232,14 +228,12 @@ class _Sweep:
         distinct = best[np.unique(sweep.link_counts[best], return_index=True)[1]]
         return sorted(sweep.lams[distinct].tolist())
 
-    def _at(self, lam: float, refine: bool = False) -> SparsityPromoting:
-        design = copy.copy(self.design)
-        design.lam, design.refine = float(lam), refine
-        return design
+    def _at(self, lam: float, refine: bool = False) -> Request:
+        return replace(self.request, sparsity_weight=float(lam), refine=refine)
 
     def _range(self) -> list[float]:
         """Raise λ in strides until that stops paying, then bisect so that γ rises evenly."""
-        task, point = self.design._task(), self._rough(0.0)
+        task, point = task_for(self.request), self._rough(0.0)
         size, least = task.asked.penalty(_gain(point)), point.gamma
         lams = [_FIRST_SHARE * (least / size if least and size else 1.0)]
         for stride in range(_MAX_STRIDES + 1):
@@ -268,8 +262,8 @@ def _gain(result: Result) -> Array:
     return cast(Entry, result.history[-1]).gain
 
 
-def _floor(result: Result) -> Floor:
-    return Floor(result.lower_bound, result.lower_bound_case)
+def _lower_bound(result: Result) -> LowerBound:
+    return LowerBound(result.lower_bound, result.lower_bound_case)
 
 
 def _between(lams: list[float], gaps: Array) -> float | None:
@@ -281,7 +275,7 @@ def _between(lams: list[float], gaps: Array) -> float | None:
 
 
 def _solve_point(
-    design: SparsityPromoting,
+    request: Request,
     options: Options,
     start: Result | None,
     budget: Budget,
@@ -290,11 +284,11 @@ def _solve_point(
     """Solve one point in the time that is left. Only the first may fail."""
     options = replace(options, time_limit=max(budget.seconds_left, 0), n_jobs=1, progress=False)
     if start is None:
-        return design._iterate(design._task(), options, None, rough=rough)
+        return run(Journal(task_for(request), options, rough=rough), None)
     if not options.seconds:
         return None
     try:
-        return design._iterate(design._task(), options, _gain(start), _floor(start), rough)
+        return run(Journal(task_for(request), options, _lower_bound(start), rough), _gain(start))
     except SynthesisError:
         if budget.seconds_left > options.seconds / 2:
             raise

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import as_pattern
-from sparsehinf._problem.reading.contents import (
+from sparsehinf._plants.inputs import as_pattern
+from sparsehinf._plants.reading.contents import (
     Contents,
     checked_path,
     plain_name,

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.io
 
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.inputs import MAX_ENTRIES
-from sparsehinf._problem.matrices import LETTERS
-from sparsehinf._problem.plant import Plant
-from sparsehinf._problem.reading.contents import read_contents
-from sparsehinf._problem.reading.matlab_reader import (
+from sparsehinf._plants.inputs import MAX_ENTRIES
+from sparsehinf._plants.matrices import LETTERS
+from sparsehinf._plants.plant import Plant
+from sparsehinf._plants.reading.contents import read_contents
+from sparsehinf._plants.reading.matlab_reader import (
     CHAR,
     COMPRESSED,
     HEADER_BYTES,
@@ -38,7 +38,7 @@ _WIDE_TYPES = {16: 17, 32: 18}  # the types of element for UTF-16 and UTF-32
 _ROLES = ("state", "control", "measurement", "disturbance", "performance")
 
 
-class Point(NamedTuple):
+class SavedResult(NamedTuple):
     """One result. Its history is given by column."""
 
     values: Named
@@ -52,7 +52,11 @@ def is_matlab(path: Path) -> bool:
 
 
 def write(
-    file: BinaryIO, plants: Sequence[Plant], points: Sequence[Point], sweep: Named, copy: bytes
+    file: BinaryIO,
+    plants: Sequence[Plant],
+    points: Sequence[SavedResult],
+    sweep: Named,
+    copy: bytes,
 ) -> None:
     results = [_result(point, plants[0]) for point in points]
     variables = _plant(plants[0]) | (_sweep(results, sweep) if sweep else results[0])
@@ -100,7 +104,7 @@ def read(path: Path) -> tuple[Named, BinaryIO]:
     return found, io.BytesIO(archive.astype(np.uint8).tobytes())
 
 
-def refuse_edits(path: Path, found: Named, plant: Plant, points: Sequence[Point]) -> None:
+def refuse_edits(path: Path, found: Named, plant: Plant, points: Sequence[SavedResult]) -> None:
     """Someone may have tuned K in MATLAB and saved the workspace, stale archive and all."""
     exported = _plant(plant) | {"K": _stacked([point.values["K"] for point in points])}
     exported |= _controller(points[0].values["K"], plant)
@@ -145,9 +149,9 @@ def _controller(K: Array, plant: Plant) -> dict[str, Array]:
     return {"Ak": K[m:, p:], "Bk": K[m:, :p], "Ck": K[:m, p:], "Dk": K[:m, :p]}
 
 
-def _result(point: Point, plant: Plant) -> dict[str, Any]:
+def _result(point: SavedResult, plant: Plant) -> dict[str, Any]:
     values, *structs = (_converted(part) or _value(None) for part in point)
-    named = dict(zip(Point._fields[1:], structs, strict=True))
+    named = dict(zip(SavedResult._fields[1:], structs, strict=True))
     return values | _controller(values["K"], plant) | named
 
 

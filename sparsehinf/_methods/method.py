@@ -2,17 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array, Loop, growth_rate
-from sparsehinf._problem.problem import Problem
+from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.requirement import Verdict
 
 _MAX_STEPS = 1000
 
@@ -37,6 +40,18 @@ class Iterate:
     P: Array | None = None
     level: float = math.nan
     state: Any = None
+
+
+class Run(NamedTuple):
+    """What a run can tell its method. A ``brief`` one leads only to a further stage.
+
+    ``fault`` takes a gain in the method's units, and returns the first verdict against it.
+    """
+
+    tol: float | None
+    lower_bound: float
+    brief: bool
+    fault: Callable[[Array], Verdict | None]
 
 
 class Method(ABC):
@@ -88,6 +103,10 @@ class Method(ABC):
     tol: float = 1e-3
     # Whether the problem is posed on the equilibrated plant, and not in the user's units.
     _equilibrated = False
+    # Whether a run is quick enough to repeat: from other starts, under gain error, or on a model.
+    _is_quick = False
+    # Whether it finds a local optimum of any problem that it takes, rather than follow a rule.
+    _is_general = False
 
     @cached_property
     def name(self) -> str:
@@ -114,34 +133,44 @@ class Method(ABC):
             changes.append(iterate.P - previous.P)
         return all(np.linalg.norm(change) < self.tol for change in changes)
 
+    def _refuse(self, request: Request, problem: Problem) -> None:
+        """Raise ValueError for what the method does not cover or cannot hold."""
+        return
 
-def judge(problem: Problem, K: Array, budget: Budget) -> tuple[float, float]:
-    """Return the true norm, and the objective or, if K breaks a constraint, inf."""
-    gamma = problem.norm(K, budget)
-    feasible = gamma < math.inf and gamma <= problem.gamma_bound and decays(problem, K)
+    def _for_run(self, run: Run) -> "Method":
+        return self
+
+    def _own_start(self, problem: Problem, budget: Budget) -> Iterate | None:
+        """Return a first iterate, if the method prescribes one."""
+        return None
+
+
+def judge(problem: Problem, K: Array, budget: Budget, tol: float = 1e-10) -> tuple[float, float]:
+    """Return γ, and the objective or, if K is beyond a limit, inf."""
+    gamma = problem.norm(K, budget, tol)
+    feasible = gamma < math.inf and gamma <= problem.lead.limit and problem.within_limits(K)
     return gamma, problem.objective(K, gamma) if feasible else math.inf
-
-
-def decays(problem: Problem, K: Array) -> bool:
-    cases = (case for case in problem.distinct(K) if not case.is_corner)
-    rates = (growth_rate(case.close(K).A, case.system.discrete) for case in cases)
-    return not problem.decay or max(rates) <= -problem.decay
 
 
 def first_storage(
     problem: Problem, loop: Loop, gamma: float, budget: Budget
 ) -> tuple[Array | None, float]:
     """Return a P for the first loop and the level that it proves: the bound, or just above γ."""
-    level = gamma * 1.01 if problem.gamma_is_free else problem.gamma_bound
+    level = gamma * 1.01 if problem.gamma_is_free else problem.lead.limit
     P = storage(loop, level, budget)
     return certify(loop, gamma, budget) if P is None else (P, level)
 
 
-def iterates(method: Method, problem: Problem, K: Array, budget: Budget) -> Iterator[Iterate]:
-    """Yield the start and each step, for the inner searches that nobody watches."""
-    yield (iterate := method.start(problem, K, budget))
-    for _ in range(_MAX_STEPS):
+def steps(method: Method, problem: Problem, iterate: Iterate, budget: Budget) -> Iterator[Iterate]:
+    """The loop of the paper's Algorithms 1 to 3, which every method runs in."""
+    while True:
         previous, iterate = iterate, method.step(problem, iterate, budget)
         yield iterate
         if method.converged(problem, previous, iterate):
             return
+
+
+def iterates(method: Method, problem: Problem, K: Array, budget: Budget) -> Iterator[Iterate]:
+    """Yield the start and a bounded number of steps, for the inner runs that nobody watches."""
+    yield (first := method.start(problem, K, budget))
+    yield from islice(steps(method, problem, first, budget), _MAX_STEPS)

@@ -61,8 +61,8 @@ def certify(loop: Loop, gamma: float, budget: Budget = UNLIMITED) -> tuple[Array
     A, G, C, _, _ = balanced(loop)[0] if len(loop.A) else loop
     rate = 1.0 if loop.discrete else largest_entry(A) or 1.0
     size = largest_entry(G) * largest_entry(C) / rate or 1.0
-    floors = [size * 10.0**k for k in range(-12, 1, 2) if size * 10.0**k > 10 * gamma]
-    for level in [gamma * (1 + margin) for margin in _MARGINS] + floors:
+    coarse = [size * 10.0**k for k in range(-12, 1, 2) if size * 10.0**k > 10 * gamma]
+    for level in [gamma * (1 + margin) for margin in _MARGINS] + coarse:
         if (P := storage(loop, level, budget)) is not None:
             return P, level
     return None, math.inf

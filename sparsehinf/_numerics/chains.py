@@ -10,7 +10,7 @@ from sparsehinf._numerics.factors import Roots, envelope, taylor
 from sparsehinf._numerics.system import Array
 
 
-class Entry(NamedTuple):
+class Ratio(NamedTuple):
     numerator: Array
     poles: Counter[complex]
 
@@ -18,7 +18,7 @@ class Entry(NamedTuple):
 class Chains:
     """For each column, its poles from fast to slow and its numerators over all of those."""
 
-    def __init__(self, columns: list[list[Entry]], centre: float, tol: float) -> None:
+    def __init__(self, columns: list[list[Ratio]], centre: float, tol: float) -> None:
         self.columns, self.centre, self.poles = columns, centre, []
         for column in columns:
             common: Counter[complex] = Counter()
@@ -32,7 +32,7 @@ class Chains:
             for r, null in self.unseen.items()
         )
 
-    def _missing(self, j: int, entry: Entry) -> Roots:
+    def _missing(self, j: int, entry: Ratio) -> Roots:
         return list((Counter(self.poles[j]) - entry.poles).elements())
 
     def _unseen(self, pole: complex, tol: float) -> Array:

@@ -28,7 +28,7 @@ def barrier(squares: Array, weights: Array, level: float) -> tuple[float, float,
     return weights.dot(-np.log1p(-q) - q), -2 * weights.dot(r * q), 4 * weights.dot(r * (r + q))
 
 
-class Slopes(NamedTuple):
+class Expansion(NamedTuple):
     """Derivatives by K, with diagonal ``blocks`` of the Hessian.
 
     ``by_K`` stacks the gradient, its slope by log γ, and the stiffness: the convex part of the
@@ -46,14 +46,14 @@ def slopes(
     level: float,
     wanted: Array,
     parts: list[Array],
-) -> Slopes:
+) -> Expansion:
     """Differentiate a weighted sum of barriers by the ``wanted`` entries of K.
 
     The Hessian is taken on each of the ``parts``, which are lists of flat positions.
     """
     batches = responses.batches(closure)
     shares = np.split(weights, np.cumsum([len(batch.points) for batch in batches[:-1]]))
-    total = Slopes(np.zeros((3, *wanted.shape)), [np.zeros((len(part),) * 2) for part in parts])
+    total = Expansion(np.zeros((3, *wanted.shape)), [np.zeros((len(part),) * 2) for part in parts])
     for start in range(0, len(batches), _AT_A_TIME):
         jobs = (each[start : start + _AT_A_TIME] for each in (batches, shares))
         for term in responses.each(
@@ -109,7 +109,7 @@ def _slopes(
     level: float,
     wanted: Array,
     parts: list[Array],
-) -> Slopes:
+) -> Expansion:
     m, p = wanted.shape
     rows, columns = np.flatnonzero(wanted.any(1)), np.flatnonzero(wanted.any(0))
     V, W, TU, UU, S = _closed(responses, batch, level, rows, columns)
@@ -127,7 +127,7 @@ def _slopes(
     totals[::2, rows[:, None], columns] = G.real.sum(0).T, Qii.T @ Rjj
     VSSTU = np.einsum("fkd,fkd->fk", VS[:, j], STU.swapaxes(1, 2)[:, i])
     totals[1, rows[i], columns[j]] = -2 * w.ravel() @ (VSSTU - N0[:, j, i]).real
-    return Slopes(totals, [_block(A, B, Q, R, i, j) for i, j in at])
+    return Expansion(totals, [_block(A, B, Q, R, i, j) for i, j in at])
 
 
 def _inverse(H: Array) -> Array:

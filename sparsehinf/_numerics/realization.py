@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.linalg
 
-from sparsehinf._numerics.chains import Chains, Entry
+from sparsehinf._numerics.chains import Chains, Ratio
 from sparsehinf._numerics.factors import Dividend, Roots, cancelled
 from sparsehinf._numerics.fidelity import Fractions, Response, sizes_nearby
 from sparsehinf._numerics.system import Array, Loop, growth_rates
@@ -189,7 +189,7 @@ def hides_lasting_mode(loop: Loop) -> bool:
 
 def _smallest(fractions: Fractions, given: Response, slack: float) -> Loop | None:
     discrete, centre = given.discrete, float(given.discrete)
-    samples, best, least = _Samples(fractions, centre), None, (math.inf, math.inf)
+    samples, best, least = _SampledResponse(fractions, centre), None, (math.inf, math.inf)
     for tol, entries in _factorisations(fractions, samples.blank, centre):
         for dual in (False, True):
             columns = entries if dual else list(map(list, zip(*entries, strict=True)))
@@ -221,7 +221,7 @@ def has_spare_unstable_mode(loop: Loop) -> bool:
     return False
 
 
-class _Samples:
+class _SampledResponse:
     """The response at every distance from steady state at which it has poles."""
 
     def __init__(self, fractions: Fractions, centre: float) -> None:
@@ -271,7 +271,7 @@ class _Samples:
 
 def _factorisations(
     fractions: Fractions, blank: Array, centre: float
-) -> Iterator[tuple[float, list[list[Entry]]]]:
+) -> Iterator[tuple[float, list[list[Ratio]]]]:
     """Yield a tolerance and the entries in lowest terms, with equal values for shared poles."""
     denominators = dict.fromkeys(tuple(d) for row in fractions for _, d in row)
     seen = []
@@ -286,9 +286,9 @@ def _factorisations(
             continue
         seen.append(poles)
         for tol in _TOLERANCES[first:]:
-            entries = [[Entry(np.zeros(1), Counter()) for _ in row] for row in fractions]
+            entries = [[Ratio(np.zeros(1), Counter()) for _ in row] for row in fractions]
             for i, j in np.argwhere(~blank):
                 top, own = Dividend(fractions[i][j][0], tol), poles[tuple(fractions[i][j][1])]
                 left = [r for r in own if not top.divide([r])]
-                entries[i][j] = Entry(top.quotient, Counter(left))
+                entries[i][j] = Ratio(top.quotient, Counter(left))
             yield tol, entries

@@ -30,7 +30,7 @@ class System:
 
     In discrete time the unit of time is one sample, so frequencies lie in [0, π]. A Dyu of zero
     is None. The last ``own_states`` are a controller's and include integrators. One that a gain
-    leaves undriven or unread would not be built, so in the loop it decays at the rate ``parking``.
+    leaves undriven or unread would not be built, so in the loop it decays at the rate ``leakage``.
     """
 
     A: Array
@@ -44,7 +44,7 @@ class System:
     discrete: bool = False
     Dyu: Array | None = None
     own_states: int = 0
-    parking: float = 0.0
+    leakage: float = 0.0
 
     @property
     def nstates(self) -> int:
@@ -75,7 +75,7 @@ class System:
         KC, KD = K.dot(self.Cy), K.dot(self.Dyd)
         A, G = self.A + self.B.dot(KC), self.G + self.B.dot(KD)
         loop = Loop(A, G, self.C + self.D.dot(KC), self.H + self.D.dot(KD), self.discrete)
-        return self._parked(loop) if self.own_states and np.isfinite(A).all() else loop
+        return self._with_leakage(loop) if self.own_states and np.isfinite(A).all() else loop
 
     def channels(self, K: Array) -> "System":
         """Replace B, D, Cy, Dyd and Dyu by those through which a change of K acts on its loop."""
@@ -94,11 +94,11 @@ class System:
         error = EPS * np.abs(inverse).dot(np.abs(Dyu).dot(np.abs(K))).trace()
         return np.full_like(inverse, math.nan) if info or not error < 1e-3 else inverse
 
-    def _parked(self, loop: Loop) -> Loop:
+    def _with_leakage(self, loop: Loop) -> Loop:
         """Move hidden integrators along their own directions, which keeps the response."""
         A, own = loop.A, slice(self.nstates - self.own_states, None)
         held = self.discrete * np.eye(len(A))
-        step = -math.expm1(-self.parking) if self.discrete else self.parking
+        step = -math.expm1(-self.leakage) if self.discrete else self.leakage
         for M, beside in ((A, loop.C), (A.T, loop.G.T)):
             V = null_space(np.vstack([M - held, beside])[:, own])
             M[own, own] -= step * V @ V.T

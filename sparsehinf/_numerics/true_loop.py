@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.delay_sweep import Sweep, TooManyTurns
 from sparsehinf._numerics.norm import Peak, peak, response
 from sparsehinf._numerics.system import Array, Loop, System, growth_rates
@@ -26,6 +27,7 @@ class TrueLoop:
     model: Loop
     cut: System | None = None
     lengths: Array = field(default_factory=lambda: np.zeros(0))
+    budget: Budget = UNLIMITED
 
     @cached_property
     def _sweep(self) -> Sweep | None:
@@ -37,7 +39,7 @@ class TrueLoop:
     @cached_property
     def peak(self) -> Peak:
         if self.cut is None:
-            return peak(self.model)
+            return peak(self.model, self.budget)
         with np.errstate(all="ignore"):
             stable = self._sweep is not None and self._decays(0.0, self._sweep)
             return self._sweep.peak if self._sweep and stable else Peak(math.inf, math.nan)

@@ -55,8 +55,8 @@ def level(ax: Axes, value: float, name: str, color: str, style: str) -> list[Lin
     return [ax.axhline(value, color=color, linestyle=style, lw=1.3, label=f"{name} {value:.5g}")]
 
 
-def lower_bound(ax: Axes, floor: float) -> list[Line2D]:
-    return level(ax, floor, "lower bound", GREEN, ":") if floor else []
+def lower_bound(ax: Axes, lower_bound: float) -> list[Line2D]:
+    return level(ax, lower_bound, "lower bound", GREEN, ":") if lower_bound else []
 
 
 def fit_scale(ax: Axes, values: Any, *, integer: bool = False) -> None:

@@ -15,15 +15,15 @@ _LONGEST_NAME = 44
 
 
 def plot_cases(
-    names: Sequence[str], gammas: Array, intact: Array, bounds: Array, floor: float, ax: Any
+    names: Sequence[str], gammas: Array, intact: Array, bounds: Array, lower_bound: float, ax: Any
 ) -> control.ControlPlot:
     """Draw the worst case on top. Of a crowd, the mildest failures are left out."""
     chosen = np.lexsort((-gammas, ~(intact | (gammas == gammas.max()))))[:_MOST_BARS]
     shown = chosen[np.argsort(-gammas[chosen], kind="stable")]
     values, bounds, rows = gammas[shown], bounds[shown], np.arange(len(shown))
     stable = np.isfinite(values)
-    floor *= stable.all()  # that of a case which nothing stabilises would dwarf the bars
-    marks = np.concatenate([values, bounds, [floor]])
+    lower_bound *= stable.all()  # that of a case which nothing stabilises would dwarf the bars
+    marks = np.concatenate([values, bounds, [lower_bound]])
     edge = 1.18 * (marks[np.isfinite(marks)].max() or 1.0)
 
     (axes,) = canvas.panels(ax, (7.5, 1.6 + 0.22 * max(len(shown), 4)))
@@ -42,9 +42,9 @@ def plot_cases(
     if bounds.min() < math.inf:
         ends = (rows[:, None] + np.array([-0.5, 0.5])).ravel()
         lines += axes.plot(bounds.repeat(2), ends, "--", color="black", lw=1.3, label="requested")
-    if floor:
-        label = f"lower bound {floor:.5g}"
-        lines.append(axes.axvline(floor, color=canvas.GREEN, ls=":", lw=1.3, label=label))
+    if lower_bound:
+        label = f"lower bound {lower_bound:.5g}"
+        lines.append(axes.axvline(lower_bound, color=canvas.GREEN, ls=":", lw=1.3, label=label))
     labels = [canvas.short(names[k], _LONGEST_NAME) for k in shown]
     axes.set_yticks(rows, labels, fontsize=size, **canvas.LITERAL)
     left_out = len(names) - len(shown)

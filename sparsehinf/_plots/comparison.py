@@ -27,10 +27,10 @@ def plot_comparison(
     worst: Array,
     gains: Array,
     rates: Array,
-    floor: float,
+    lower_bound: float,
     ax: Any,
 ) -> control.ControlPlot:
-    """Draw a row for each design. A worst γ of nan and a `floor` of 0 are left out."""
+    """Draw a row for each design. A worst γ of nan and a `lower_bound` of 0 are left out."""
     if ax is None:
         size = (9.5, 1.3 + 0.45 * max(len(names), 2))
         ax = plt.subplots(1, 4, figsize=size, layout="constrained")[1]
@@ -52,9 +52,9 @@ def plot_comparison(
     keys: list[Patch | Line2D] = [Patch(color=canvas.BLUE, label="as designed")]
     keys += [Patch(color=canvas.ORANGE, label="worst, with gain errors")] * int(searched.any())
     lines = []
-    if floor and np.isfinite(gammas).any():
-        label = f"lower bound {floor:.5g}"
-        lines.append(axes[1].axvline(floor, color=canvas.GREEN, ls=":", lw=1.5, label=label))
+    if lower_bound and np.isfinite(gammas).any():
+        label = f"lower bound {lower_bound:.5g}"
+        lines.append(axes[1].axvline(lower_bound, color=canvas.GREEN, ls=":", lw=1.5, label=label))
     legend = None
     if len(keys + lines) > 1:
         legend = canvas.legend_above(axes[1], handles=keys + lines, fontsize="small")

@@ -14,18 +14,18 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.patheffects import withStroke
 
 from sparsehinf._numerics.system import Array
+from sparsehinf._plants.inputs import as_matrix
+from sparsehinf._plants.labels import counted
+from sparsehinf._plants.node_order import check_list
 from sparsehinf._plots import canvas
-from sparsehinf._plots.subsystems import Layout
-from sparsehinf._problem.inputs import as_matrix
-from sparsehinf._problem.labels import counted
-from sparsehinf._problem.node_order import check_list
+from sparsehinf._plots.subsystems import Subsystems
 
 _MOST_NAMES = 40
 _MOST_ARROWS = 400
 
 
 def plot_graph(
-    K: Array, gamma: float, layout: Layout, names: Any, positions: Any, ax: Any
+    K: Array, gamma: float, layout: Subsystems, names: Any, positions: Any, ax: Any
 ) -> control.ControlPlot:
     rows, columns, count = layout.rows, layout.columns, len(layout.names)
     names = layout.names if names is None else layout.chosen_names(names)
@@ -58,7 +58,7 @@ def plot_graph(
     return canvas.finished([axes], [lines], legend)
 
 
-def _points(positions: Any, layout: Layout, names: Sequence[Any]) -> Array:
+def _points(positions: Any, layout: Subsystems, names: Sequence[Any]) -> Array:
     shape = len(names), 2
     if not isinstance(positions, Mapping):
         points = as_matrix(positions, "positions", shape)

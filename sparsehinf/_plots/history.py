@@ -20,13 +20,15 @@ _SHADES = (canvas.GREY, canvas.SKY, canvas.ORANGE, canvas.GREEN, canvas.PINK, "#
 _MOST_MARKED = 60
 
 
-def plot_history(history: Columns, bound: float, floor: float, ax: Any) -> control.ControlPlot:
+def plot_history(
+    history: Columns, bound: float, lower_bound: float, ax: Any
+) -> control.ControlPlot:
     steps = history["iteration"]
     if not steps.size:
         raise ValueError("This result has no history to plot.")
     axes = canvas.panels(ax, (8.0, 5.6), rows=3, counts=(1, 3))
     panels = list(axes)
-    lines = [_draw_gamma(axes[0], history, bound, floor)]
+    lines = [_draw_gamma(axes[0], history, bound, lower_bound)]
     if len(axes) == 3:
         lines.append(_draw_column(axes[1], history, "l1", "‖K‖₁", "black"))
     else:
@@ -54,10 +56,10 @@ def _draw_column(ax: Axes, history: Columns, name: str, label: str, color: str) 
     return lines
 
 
-def _draw_gamma(ax: Axes, history: Columns, bound: float, floor: float) -> list[Line2D]:
+def _draw_gamma(ax: Axes, history: Columns, bound: float, lower_bound: float) -> list[Line2D]:
     lines = _draw_column(ax, history, "gamma", "γ", canvas.BLUE)
     lines += canvas.level(ax, bound, "requested", "black", "--")
-    lines += canvas.lower_bound(ax, floor)
+    lines += canvas.lower_bound(ax, lower_bound)
     unstable = history["iteration"][np.isinf(history["gamma"])]
     if unstable.size:
         top = np.full(len(unstable), 0.94)

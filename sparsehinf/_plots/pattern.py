@@ -13,9 +13,9 @@ from matplotlib.ticker import FuncFormatter
 
 from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.system import Array
+from sparsehinf._plants.controller import Controller, Delay
+from sparsehinf._plants.plant import Plant
 from sparsehinf._plots import canvas, subsystems
-from sparsehinf._problem.controllers.law import Delay, Law
-from sparsehinf._problem.plant import Plant
 
 # The colours jump at zero, so that even the smallest gain shows its sign and differs from a zero.
 _COLORS = LinearSegmentedColormap.from_list(
@@ -26,20 +26,20 @@ _MOST_DOTS = 5000
 _DECADES = 4
 
 
-def link_sizes(law: Law, plant: Plant) -> tuple[Array, str]:
+def link_sizes(controller: Controller, plant: Plant) -> tuple[Array, str]:
     """Return a signed size for each link, and what it means if it is not the gain itself.
 
     A dynamic link is shown by its response at the median speed of the closed loop's poles.
     """
-    if not law.order:
-        return law.K, ""
-    loop, period = law.close(plant._system, Delay()), plant._period
+    if not controller.order:
+        return controller.K, ""
+    loop, period = controller.close(plant._system, Delay()), plant._period
     speeds = np.abs(np.linalg.eigvals(np.nan_to_num(loop.A)) - loop.discrete)
     # The offset keeps clear of a controller's poles on the axis.
     w = float(f"{np.median(speeds) / period or 1.0:.2g}") * (1 + 1e-9 * math.pi)
-    values = response(law.loop, [w * period])[0]
+    values = response(controller.loop, [w * period])[0]
     sizes = np.maximum(np.abs(values), np.finfo(float).tiny) * np.where(values.real < 0, -1, 1)
-    return sizes * law.pattern, f"|K| at ω = {w:.2g}, with the sign of Re K"
+    return sizes * controller.pattern, f"|K| at ω = {w:.2g}, with the sign of Re K"
 
 
 def plot_pattern(

@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from sparsehinf._numerics.norm import Peak
 from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.true_loop import TrueLoop
+from sparsehinf._plants.inputs import as_array
+from sparsehinf._plants.labels import counted
+from sparsehinf._plants.plant import Plant
 from sparsehinf._plots import canvas
-from sparsehinf._problem.inputs import as_array
-from sparsehinf._problem.labels import counted
-from sparsehinf._problem.plant import Plant
 
 _MOST_CURVES = 12
 _LARGE = 150  # states, beyond which each frequency takes a noticeable time
@@ -31,7 +31,7 @@ class Curve(NamedTuple):
 
 
 def plot_sigma(
-    plant: Plant, cases: Sequence[Curve], floor: float, omega: Any, ax: Any
+    plant: Plant, cases: Sequence[Curve], lower_bound: float, omega: Any, ax: Any
 ) -> control.ControlPlot:
     """Draw all singular values of one case, or the largest of each of several."""
     stable = [case for case in cases if case.peak.gamma < math.inf]
@@ -56,7 +56,7 @@ def plot_sigma(
         lines += axes.plot([], [], " ", label=f"not drawn: {counted(unstable, 'unstable case')}")
     else:
         lines += canvas.level(axes, gamma, "γ =", canvas.RED, "--") + canvas.lower_bound(
-            axes, floor
+            axes, lower_bound
         )
     if omegas[0][0] <= worst <= omegas[0][-1]:
         lines += axes.plot(worst / period, gamma, "o", color=canvas.RED, zorder=4, clip_on=False)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem import node_order
-from sparsehinf._problem.inputs import as_integers
-from sparsehinf._problem.labels import as_list
-from sparsehinf._problem.network import Nodes, node_names
-from sparsehinf._problem.plant import Plant
+from sparsehinf._plants import node_order
+from sparsehinf._plants.inputs import as_integers
+from sparsehinf._plants.labels import as_list
+from sparsehinf._plants.network import Nodes, node_names
+from sparsehinf._plants.plant import Plant
 
 Owners = tuple[Array, Array]
 _SIGNALS = ("controls", "measurements")
 
 
-class Layout(NamedTuple):
+class Subsystems(NamedTuple):
     """The subsystems' names, and the place among them of each control and measurement."""
 
     names: list[str]
@@ -43,7 +43,7 @@ class Layout(NamedTuple):
 
 def layout(
     plant: Plant, blocks: Any, owners: Any, groups: Array | None, pattern: Array | None
-) -> Layout:
+) -> Subsystems:
     """Take the caller's subsystems, the plant's or the design's, and guess as a last resort."""
     shape = plant._system.gain_shape
     if blocks is not None and owners is not None:
@@ -55,7 +55,7 @@ def layout(
         nodes, _, rows, columns = plant.network
         low, high = np.minimum(rows[:, None], columns), np.maximum(rows[:, None], columns)
         directed = groups is None or not np.array_equal(groups, low * len(nodes) + high)
-        return Layout(list(node_names(nodes)), rows, columns, directed, nodes)
+        return Subsystems(list(node_names(nodes)), rows, columns, directed, nodes)
     linked = None if groups is None else from_groups(groups)
     found = _numbered(*(linked or from_pattern(pattern) or from_plant(plant._system)))
     controls, measurements = np.array(plant.control_labels), np.array(plant.measurement_labels)
@@ -69,9 +69,11 @@ def layout(
     return found._replace(names=names, directed=len(np.unique(groups)) == len(np.unique(pairs)))
 
 
-def _numbered(rows: Array, columns: Array) -> Layout:
+def _numbered(rows: Array, columns: Array) -> Subsystems:
     ids = np.union1d(rows, columns)
-    return Layout(list(map(str, ids)), np.searchsorted(ids, rows), np.searchsorted(ids, columns))
+    return Subsystems(
+        list(map(str, ids)), np.searchsorted(ids, rows), np.searchsorted(ids, columns)
+    )
 
 
 def from_groups(groups: Array) -> Owners | None:

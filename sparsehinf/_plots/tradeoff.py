@@ -12,7 +12,7 @@ from sparsehinf._plots import canvas
 
 
 def plot_sweep(
-    lams: Array, gammas: Array, links: Array, noun: str, floor: float, ax: Any
+    lams: Array, gammas: Array, links: Array, noun: str, lower_bound: float, ax: Any
 ) -> control.ControlPlot:
     axes = canvas.panels(ax, counts=(1, 2))
     axes[-1].set_xlabel("sparsity weight λ")
@@ -21,7 +21,7 @@ def plot_sweep(
     order = np.argsort(lams)
     lams, gammas, links = lams[order], gammas[order], links[order]
     left = axes[0].plot(lams, gammas, "o-", color=canvas.BLUE, label="γ")
-    left += canvas.lower_bound(axes[0], floor)
+    left += canvas.lower_bound(axes[0], lower_bound)
     right = axes[1].plot(lams, links, "s--", color=canvas.RED, label=noun)
     axes[0].set_ylabel("γ", color=canvas.BLUE)
     axes[1].set_ylabel(noun, color=canvas.RED)
@@ -35,7 +35,7 @@ def plot_sweep(
 
 
 def plot_front(
-    links: Array, gammas: Array, beaten: Array, noun: str, floor: float, ax: Any
+    links: Array, gammas: Array, beaten: Array, noun: str, lower_bound: float, ax: Any
 ) -> control.ControlPlot:
     (axes,) = canvas.panels(ax)
     order = np.argsort(links)
@@ -47,7 +47,7 @@ def plot_front(
         # Large enough to show behind a point that beats it only just.
         cross: dict[str, Any] = {"color": canvas.GREY, "markersize": 11, "label": "dominated"}
         lines += axes.plot(links[beaten], gammas[beaten], "x", **cross)
-    lines += canvas.lower_bound(axes, floor)
+    lines += canvas.lower_bound(axes, lower_bound)
     canvas.fit_scale(axes, gammas)
     if links[-1] > 10 * links[0] > 0:
         axes.set_xscale("log")

@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import Sample
 from sparsehinf._methods.direct.newton import fit
-from sparsehinf._search.incumbent import Incumbent
+from sparsehinf._search.incumbent import Incumbent, Trials
 from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.05
@@ -16,7 +16,7 @@ _SHARES = (0.1, 0.3)
 
 def exchange(
     moves: Moves, incumbent: Incumbent, x: Sample, patience: float, allowance: float
-) -> bool:
+) -> Trials[bool]:
     """Go on until ``patience`` samples have brought no success, or tell that work ran out."""
     sampler, lowest_refused = moves.sampler, math.inf
     merit = moves.merit = moves.merit.with_gap(x, _GAP)
@@ -35,7 +35,7 @@ def exchange(
         hopeful = merit(x) < lowest_refused and x.peak < 1.2 * incumbent.bound
         if incumbent.saving(x) > 0 and hopeful and links not in challenged:
             challenged.add(links)
-            if incumbent.challenge(x, merit, "swap"):
+            if (yield from incumbent.challenge(x, merit, "swap")):
                 since = sampler.count
             else:
                 lowest_refused = merit(x)

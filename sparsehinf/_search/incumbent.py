@@ -1,8 +1,9 @@
 """The cheapest links so far that meet the bound, and the tests that a challenger must pass."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Generator
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from sparsehinf._methods.direct.merit import FINENESS, Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import fit
 from sparsehinf._numerics.system import Array
 
-# Takes a gain and the name of its phase, and tells whether its exact norm meets the bound.
-Offer = Callable[[Array, str], bool]
+T = TypeVar("T")
+# Yields gains with the names of their phases, is sent whether each was accepted, and returns a T.
+Trials = Generator[tuple[Array, str], bool, T]
 _MOST_OFFERS = 10
 
 
@@ -20,9 +22,9 @@ class MoreCases(Exception):
 
 
 class Incumbent:
-    def __init__(self, sampler: Sampler, start: Sample, offer: Offer) -> None:
-        self._sampler, self._structure, self._offer = sampler, sampler.problem.structure, offer
-        self.bound, self.best = sampler.problem.gamma_bound, start
+    def __init__(self, sampler: Sampler, start: Sample) -> None:
+        self._sampler, self._structure = sampler, sampler.problem.structure
+        self.bound, self.best = sampler.problem.lead.limit, start
 
     def saving(self, x: Sample) -> float:
         """Return the share of the best links' cost that those of x save."""
@@ -41,14 +43,14 @@ class Incumbent:
                 break
         return x, merit
 
-    def challenge(self, x: Sample, merit: Merit, phase: str) -> bool:
+    def challenge(self, x: Sample, merit: Merit, phase: str) -> Trials[bool]:
         """Make x the best if gains on its links are found whose exact norm meets the bound."""
         sampler, widened, refusals, won = self._sampler, False, 0, False
         for _ in range(_MOST_OFFERS):
             x, merit = self.tightened(x, merit, 6)
             if not x.peak < self.bound or refusals > 4:
                 break
-            if won := self._offer(self._structure.gain(x.theta), phase):
+            if won := (yield self._structure.gain(x.theta), phase):
                 self.best = x
                 break
             if sampler.widen(x.theta):
@@ -64,7 +66,7 @@ class Incumbent:
             raise MoreCases
         return won
 
-    def polish(self, steps: int) -> None:
+    def polish(self, steps: int) -> Trials[None]:
         """Trade γ against the size of the gain on the best links, inside the bound.
 
         Where γ is only bounded, doubling the gain must divide it by four. Where it is part of
@@ -89,7 +91,7 @@ class Incumbent:
                 if x is before or (bounded and x.size > 0.9 * before.size):
                     break
             unmoved = np.array_equal(x.theta, best.theta)
-            if unmoved or self._offer(self._structure.gain(x.theta), "polish"):
+            if unmoved or (yield self._structure.gain(x.theta), "polish"):
                 return
             steps = min(steps, 4)
             sampler.widen(x.theta)

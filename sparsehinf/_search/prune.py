@@ -7,7 +7,7 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import Model, fit
-from sparsehinf._search.incumbent import Incumbent
+from sparsehinf._search.incumbent import Incumbent, Trials
 from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.02
@@ -21,7 +21,7 @@ _WORTH_A_CHECK, _WORTH_A_DEAR_CHECK = 0.2, 0.45
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
     """Keep the links of most effect: five gains to a control, or more if the bound needs them."""
-    structure, bound = sampler.problem.structure, sampler.problem.gamma_bound
+    structure, bound = sampler.problem.structure, sampler.problem.lead.limit
     keep, merit = max(5 * len(structure.K0), 100), Merit(0.1 / (x.size or 1)).with_gap(x, _GAP)
     if np.count_nonzero(x.theta) <= 2 * keep:
         return x
@@ -39,7 +39,9 @@ def truncated(sampler: Sampler, x: Sample) -> Sample:
     return x
 
 
-def prune(moves: Moves, incumbent: Incumbent, x: Sample, allowance: float) -> tuple[Sample, bool]:
+def prune(
+    moves: Moves, incumbent: Incumbent, x: Sample, allowance: float
+) -> Trials[tuple[Sample, bool]]:
     """Drop links until one is refused, and tell if the work ran out before that.
 
     Links go in thirds on the Hessian's word for as long as that works, then in batches that
@@ -73,12 +75,12 @@ def prune(moves: Moves, incumbent: Incumbent, x: Sample, allowance: float) -> tu
             x, moves.merit = y, merit
             slack = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
             trail.append(x.theta)
-            x = _checked_if_due(moves, incumbent, x)
+            x = yield from _checked_if_due(moves, incumbent, x)
         else:
             by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
     moves.merit = replace(moves.merit, price=min(moves.merit.price, first_price / 10))
-    while incumbent.saving(x) > 0 and not incumbent.challenge(x, moves.merit, "prune"):
+    while incumbent.saving(x) > 0 and not (yield from incumbent.challenge(x, moves.merit, "prune")):
         trail.pop()
         x = (sampler.sample(trail[-1]) if trail else None) or incumbent.best
     return x, not refused and count > 0
@@ -86,7 +88,7 @@ def prune(moves: Moves, incumbent: Incumbent, x: Sample, allowance: float) -> tu
 
 def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) -> Sample:
     """Bring the peak of y, which is x without some links, below the bound if a few steps can."""
-    bound = sampler.problem.gamma_bound
+    bound = sampler.problem.lead.limit
     if y.peak > 1.03 * bound:
         # A step moves the peak by about the gap.
         y = fit(sampler, merit.with_gap(y, 3 * gap), y, 2, enough=1.02 * bound)
@@ -94,11 +96,11 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
     return fit(sampler, merit, y, steps, enough=0.99 * bound, to_beat=to_beat)
 
 
-def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Sample:
+def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Trials[Sample]:
     """An exact norm can be dear, but a run that is cut short should have something to show."""
     share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_DEAR_CHECK
     if incumbent.saving(x) > (0 if moves.sampler.has_reserve else share):
-        if incumbent.challenge(x, moves.merit, "prune"):
+        if (yield from incumbent.challenge(x, moves.merit, "prune")):
             return incumbent.best
         if moves.sampler.is_cheap:
             moves.merit = replace(moves.merit, fineness=max(moves.merit.fineness / 2, 0.1))

@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import joblib
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._methods.direct.newton import fit
+from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 from sparsehinf._search.exchange import exchange
-from sparsehinf._search.incumbent import Incumbent, MoreCases, Offer
+from sparsehinf._search.incumbent import Incumbent, MoreCases, Trials
 from sparsehinf._search.moves import Moves
 from sparsehinf._search.prune import prune, truncated
 
@@ -22,22 +24,60 @@ _PRICES = (1.2, 0.15, 0.04, 0.4)
 _MOST_WIDENINGS = 40
 
 
-def search_links(
-    problem: Problem,
-    K: Array,
-    offer: Offer,
-    rng: np.random.Generator,
-    budget: Budget,
-    effort: float = 1,
-    sparser: Array | None = None,
-) -> bool:
-    """Offer gains on ever cheaper links, from a K that meets the bound, or a ``sparser`` one.
+@dataclass
+class Trial:
+    """An iterate's state. Whoever runs the search sets ``is_accepted`` before the next step.
 
-    Return True if the work ran out while links were still going. Work is counted in samples,
+    The last has no ``phase``, and tells if the work ran out while links were still being dropped.
+    """
+
+    rest: Trials[bool]
+    phase: str = ""
+    is_accepted: bool | None = None
+    ran_out: bool = False
+
+
+@dataclass(frozen=True)
+class LinkSearch(Method):
+    """Each step proposes a gain on cheaper links, fitted by Newton's method on a grid.
+
+    It starts from a K within all limits, or from a ``sparser`` one. Work is counted in samples,
     which unlike seconds keep a run repeatable, and ``effort`` multiplies it. Below 1, there are
     no exchanges.
     """
-    if problem.gamma_bound < 1e-30:  # an exact cancellation, inside which no barrier fits
+
+    rng: np.random.Generator
+    effort: float = 1
+    sparser: Array | None = None
+
+    name = "direct"
+    _equilibrated = True
+
+    def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
+        trials = _trials(problem, K, self.rng, budget, self.effort, self.sparser)
+        return Iterate(K, state=Trial(trials))
+
+    def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        rest = iterate.state.rest
+        try:
+            K, phase = rest.send(iterate.state.is_accepted)
+        except StopIteration as end:
+            return Iterate(iterate.K, state=Trial(rest, ran_out=end.value))
+        return Iterate(K, state=Trial(rest, phase))
+
+    def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
+        return not iterate.state.phase
+
+
+def _trials(
+    problem: Problem,
+    K: Array,
+    rng: np.random.Generator,
+    budget: Budget,
+    effort: float,
+    sparser: Array | None,
+) -> Trials[bool]:
+    if problem.lead.limit < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
     expense, parameters = problem.expense, problem.structure.parameters
     a_halving, patience = max(effort, 1) * (14 + 1000 / expense), 150 / expense**0.5
@@ -49,26 +89,28 @@ def search_links(
         if sparser is not None and (best := sampler.sample(parameters(sparser))):
             # Its gains were polished, and large gains hide what each link does.
             merit = Merit(_PRICES[1] / (start.size or 1)).with_gap(best, 0.02)
-            incumbent, first = Incumbent(sampler, best, offer), fit(sampler, merit, best, 4)
+            incumbent, first = Incumbent(sampler, best), fit(sampler, merit, best, 4)
         else:
-            incumbent, first = Incumbent(sampler, start, offer), truncated(sampler, start)
+            incumbent, first = Incumbent(sampler, start), truncated(sampler, start)
         for price in _PRICES:
             moves, began = Moves(sampler, Merit(price / (start.size or 1)), rng), sampler.count
             origin, cut_short = first, True
             for _ in range(math.ceil(max(effort, 1) * _MOST_WIDENINGS)):
                 try:
-                    x, ran_out = prune(moves, incumbent, origin, a_halving)
+                    x, cut_short = yield from prune(moves, incumbent, origin, a_halving)
                     # Beyond the work of pruning, another round is more likely to pay.
                     # On a large plant, an exchange seldom pays unless the first does.
                     in_vain = min(patience, max(sampler.count - began, 85), 400 / expense)
                     in_vain *= int(effort)
-                    cut_short = ran_out or exchange(moves, incumbent, x, in_vain, all_exchanges)
+                    if not cut_short:
+                        cut_short = yield from exchange(moves, incumbent, x, in_vain, all_exchanges)
                     break
                 except MoreCases:
+                    cut_short = True
                     if (again := sampler.sample(incumbent.best.theta)) is None:
                         return True
                     first = origin = incumbent.best = again
             if cut_short or sampler.count > effort * before_last_round:
                 break
-        incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))
+        yield from incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))
     return cut_short

@@ -8,19 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehinf._methods.direct.hessian import Factor, guessed_hessian
-from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, norm_barrier, stability_barrier
+from sparsehinf._numerics.barrier import Evaluation
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.quasi_newton import Minimiser, Penalty
-from sparsehinf._numerics.system import Array, growth_rate
-from sparsehinf._problem.problem import Problem
+from sparsehinf._numerics.system import Array
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.requirement import Barrier
 
 # These hold for an equilibrated plant, whose entries are about 1.
 # Once a gain outweighs A, multiplying it by e must lower the objective by this share.
 _GAIN_PRICE = 2e-4
-# Likewise for moving a pole e times nearer the edge, which it never passes.
-_POLE_PRICE = 1e-5
-_POLE_MARGIN = 1e-8
 # Where γ tends to 0, any price is worth paying. Gain then ends at poles about this fast.
 TOP_SPEED = 2e5
 NEGLIGIBLE_GAMMA = 1e-8
@@ -31,14 +29,14 @@ _NEARLY_FREED = 0.9
 class Descent:
     """A stabilising gain and a level above its norm, with what BFGS has learnt on the way.
 
-    For each case, ``anchors`` has the parameter of the bilinear map and the decay rate that the
-    poles keep. Work is counted in ``evaluations``, which unlike seconds keep a run repeatable.
+    Each case has the ``barriers`` of the terms, the lead first. Work is counted in ``evaluations``,
+    which unlike seconds keep a run repeatable.
     The gain is priced as if it were ``leeway`` times smaller.
     """
 
     K: Array
     level: float
-    anchors: tuple[tuple[float, float], ...] = ()
+    barriers: tuple[list[Barrier], ...] = ()
     evaluations: int = 0
     curvature: Curvature | None = None
     value: float = math.inf
@@ -50,37 +48,34 @@ class Descent:
 def anchored(
     problem: Problem, descent: Descent, levels: list[float], budget: Budget
 ) -> Descent | None:
-    """Fit the anchors to the closed loops, and take the first of the levels above the norm."""
-    anchors = []
-    for case in problem.cases:
-        A, discrete = case.close(descent.K).A, case.system.discrete
-        margin = max(_POLE_MARGIN, 1e-11 * float(np.linalg.norm(A)))
-        decay = max(problem.decay_of(case), min(margin, -0.9 * growth_rate(A, discrete)))
-        anchors.append((1.0 if discrete else bilinear_pole(A), decay))
-    descent = replace(descent, anchors=tuple(anchors))
+    """Fit the barriers to the closed loops, and take the first of the levels above γ."""
+    terms, K = (problem.lead, *problem.limits), descent.K
+    barriers = tuple([term.barrier(case, K) for term in terms] for case in problem.cases)
+    descent = replace(descent, barriers=barriers)
     for level in levels:
         budget.check()
-        if found := _barriers(problem, descent, descent.K, level):
-            return replace(descent, level=level, barrier=sum(norm[0] for norm, _ in found))
+        if found := _evaluated(problem, descent, K, level):
+            return replace(descent, level=level, barrier=sum(lead[0] for lead, *_ in found))
     return None
 
 
-def _barriers(
+def _evaluated(
     problem: Problem, descent: Descent, K: Array, level: float
-) -> list[tuple[Evaluation, Evaluation]] | None:
-    """Return each case's barriers for the norm and for the poles, or None outside any."""
-    found = []
-    for case, (p, decay) in zip(problem.cases, descent.anchors, strict=True):
-        loop, channels = case.close(K), case.channels(K)
-        poles = stability_barrier(channels, loop.A, decay, p)
-        norm = norm_barrier(channels, loop, level / case.weight, p) if poles else None
-        if poles is None or norm is None:
-            return None
-        found.append((norm, poles))
+) -> list[list[Evaluation]] | None:
+    """Return each case's barriers, or None outside any."""
+    levels, found = [level, *(term.limit for term in problem.limits)], []
+    for case, barriers in zip(problem.cases, descent.barriers, strict=True):
+        at, own = case.at(K), []
+        # The lead's is the most work, and may presume that the limits keep the loop stable.
+        for i in (*range(1, len(levels)), 0):
+            if (evaluation := barriers[i](at, levels[i])) is None:
+                return None
+            own.append(evaluation)
+        found.append([own[-1], *own[:-1]])
     return found
 
 
-class _Sample(NamedTuple):
+class _Derivatives(NamedTuple):
     """The merit's derivatives at a point. ``factors`` and ``stiffness`` suggest its Hessian."""
 
     K: Array
@@ -98,37 +93,39 @@ class _Merit:
     def __init__(self, problem: Problem, descent: Descent, mu: float) -> None:
         self.problem, self.descent, self.mu = problem, descent, mu
         self.size = problem.objective(descent.K, descent.level) or 1.0
-        self.pole_price = max(0.1 * mu, _POLE_PRICE)
+        self.prices = [mu, *(term.price(mu) for term in problem.limits)]
         self.gain_price = max(0.1 * mu, _GAIN_PRICE)
         self.squares = (problem.speeds / descent.leeway) ** 2
 
-    def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Sample]] | None:
-        problem, mu, pole_price = self.problem, self.mu, self.pole_price
-        barriers = _barriers(problem, self.descent, K, level)
+    def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Derivatives]] | None:
+        problem, mu = self.problem, self.mu
+        barriers = _evaluated(problem, self.descent, K, level)
         if barriers is None:
             return None
         if problem.penalty_weight:
             value = slope = problem.gamma_weight * level / self.size
         else:
             value, slope = math.log(level + NEGLIGIBLE_GAMMA), level / (level + NEGLIGIBLE_GAMMA)
-        for norm, poles in barriers:
-            value = value + mu * norm[0] + pole_price * poles[0]
+        for own in barriers:
+            for price, (height, _) in zip(self.prices, own, strict=True):
+                value += price * height
         speed_squared = float(np.vdot(self.squares * K, K))
         value += (self.gain_price * math.log1p(speed_squared) + speed_squared / TOP_SPEED**2) / 2
 
-        def sample() -> _Sample:
+        def sample() -> _Derivatives:
             stiffness = self.squares * (self.gain_price / (1 + speed_squared) + TOP_SPEED**-2)
             by_K, by_level, barrier, terms = stiffness * K, slope, 0.0, []
-            for case, (norm, poles) in zip(problem.cases, barriers, strict=True):
-                of_norm, of_poles, multiplier = norm[1](), poles[1](), case.multiplier
-                by_K += mu * multiplier * of_norm.K + pole_price * multiplier * of_poles.K
-                by_level, barrier = by_level + mu * of_norm.level, barrier + norm[0]
-                terms += [(mu, of_norm, multiplier), (pole_price, of_poles, multiplier)]
+            for case, own in zip(problem.cases, barriers, strict=True):
+                each, m = [slopes() for _, slopes in own], case.multiplier
+                priced = [(price, of, m) for price, of in zip(self.prices, each, strict=True)]
+                by_K += sum(price * m * of.K for price, of, _ in priced)
+                by_level, barrier = by_level + mu * each[0].level, barrier + own[0][0]
+                terms += priced
 
             def factors() -> list[Factor]:
                 return [(price * U, V, m) for price, of, m in terms for U, V in of.factors()]
 
-            return _Sample(K, level, barrier, by_K, by_level, stiffness, factors)
+            return _Derivatives(K, level, barrier, by_K, by_level, stiffness, factors)
 
         return value, sample
 
@@ -150,7 +147,7 @@ def descend(
     x0, latest = np.append(theta[free], math.log(descent.level)), start
 
     def function(x: Array) -> tuple[float, Callable[[], Array]] | None:
-        level = min(math.exp(x[-1]), problem.gamma_bound)
+        level = min(math.exp(x[-1]), problem.lead.limit)
         found = (first[0], lambda: start) if x is x0 else merit(moving.gain(x[:-1]), level)
         if found is None:
             return None
@@ -166,7 +163,7 @@ def descend(
         return found[0], gradient
 
     lower = np.append(moving.lower, x0[-1] - 50)
-    upper = np.append(moving.upper, min(math.log(problem.gamma_bound), x0[-1] + 50))
+    upper = np.append(moving.upper, min(math.log(problem.lead.limit), x0[-1] + 50))
     minimiser = Minimiser(function, lower, upper, budget)
     if problem.penalty_weight:
         weights = np.append(price * moving.weights, 0)
@@ -190,7 +187,7 @@ def descend(
     )
 
 
-def _working_set(problem: Problem, price: float, theta: Array, start: _Sample) -> Array:
+def _working_set(problem: Problem, price: float, theta: Array, start: _Derivatives) -> Array:
     """Mark the θᵢ to move: all but the zeros that the penalty holds firmly."""
     structure = problem.structure
     if not (price and len(structure)):

@@ -12,14 +12,15 @@ from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchor
 from sparsehinf._methods.direct.grid_path import by_newton, is_small, is_stiff
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.stall import clearly_better, vanishes
-from sparsehinf._methods.method import Iterate, Method, judge
+from sparsehinf._methods.method import Iterate, Method, Run, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 DEFAULT_TOL = 1e-4
 _FIRST_GAP, _SHRINK = 0.3, 5.0
+# The search for links leaves the ℓ1 solution at once, and keeps at most its γ.
+_BRIEF_TOL, _BRIEF_GAP = 3e-3, 0.06
 _EVALUATIONS_A_STEP = 100
 _MOST_RESUMPTIONS, _MOST_WIDENINGS = 4, 60
 # Corners further down the working set than this leave it.
@@ -53,29 +54,36 @@ class Direct(Method):
     """Each step is a run of BFGS. When one settles, the barrier's weight shrinks.
 
     The path does not lower the true objective at every step, so a step reports the best gain
-    so far. The method ends at the relative gap ``tol``, or once γ is within it of ``floor``.
+    so far. The method ends at the relative gap ``tol``, or once γ is within it of ``lower_bound``.
     A stage that has not settled after ``stage_length`` evaluations is creeping, and ends too.
     Without that limit, an end that proves to be a stall starts the path again from a better gain.
     The descent is on a working set, which a step widens if its end does worse in other cases.
     """
 
     tol: float = DEFAULT_TOL
-    floor: float = 0.0
+    lower_bound: float = 0.0
     stage_length: int | None = None
-    first_gap: float = _FIRST_GAP
+    is_brief: bool = False
 
     name = "direct"
-    _equilibrated = True
+    _equilibrated = _is_quick = _is_general = True
+
+    def _for_run(self, run: Run) -> Method:
+        if not run.brief:
+            return replace(self, lower_bound=run.lower_bound)
+        return replace(self, tol=run.tol or _BRIEF_TOL, lower_bound=run.lower_bound, is_brief=True)
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
-        working = problem.working_set(K, budget)
-        return Iterate(K, state=Progress(*judge(problem, K, budget), working, gap=self.first_gap))
+        working, gap = problem.working_set(K, budget), _BRIEF_GAP if self.is_brief else _FIRST_GAP
+        return Iterate(K, state=Progress(*judge(problem, K, budget), working, gap=gap))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         K, state = iterate.K, iterate.state
-        if is_at_floor(problem, state.objective, self.floor, self.tol):
+        if is_optimal(problem, state.objective, self.lower_bound, self.tol):
             return iterate
-        length = self.stage_length or int(np.clip(4e4 / problem.system.nstates, 200, 1000))
+        n = problem.system.nstates
+        limit = int(np.clip(1e6 / n**2, 15, 80)) if self.is_brief else self.stage_length
+        length = limit or int(np.clip(4e4 / n, 200, 1000))
         is_first = not (state.descent or state.by_newton)
         if is_first and not problem.penalty_weight and is_stiff(state.working, K):
             return self._by_newton(problem, iterate, budget)
@@ -101,12 +109,12 @@ class Direct(Method):
         gamma, objective = judge(problem, descent.K, budget)
         if objective < state.objective:
             K, state = descent.K, state._replace(gamma=gamma, objective=objective)
-        more = problem.beyond(state.working, descent.K, budget)
-        if more and state.widenings < _MOST_WIDENINGS:
+        wider = problem.widened(state.working, descent.K, budget, _MOST_CORNERS)
+        if wider and state.widenings < _MOST_WIDENINGS:
             origin = descent.K if objective < math.inf else K
-            state = _widened(problem, state._replace(gap=gap), descent, more, origin, budget)
+            state = _widened(problem, state._replace(gap=gap), descent, wider, origin, budget)
         iterate = Iterate(K, state=state)
-        if state.done and not self.stage_length and state.resumptions < _MOST_RESUMPTIONS:
+        if state.done and not limit and state.resumptions < _MOST_RESUMPTIONS:
             # The gain in hand is worth more than the check.
             with suppress(OutOfTime, NumericalTrouble, np.linalg.LinAlgError):
                 return self._past_a_stall(problem, iterate, budget)
@@ -150,16 +158,14 @@ class Direct(Method):
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state
-        return state.done or is_at_floor(problem, state.objective, self.floor, self.tol)
+        return state.done or is_optimal(problem, state.objective, self.lower_bound, self.tol)
 
 
 def _widened(
-    problem: Problem, state: Progress, descent: Descent, more: list[Case], K: Array, budget: Budget
+    problem: Problem, state: Progress, descent: Descent, working: Problem, K: Array, budget: Budget
 ) -> Progress:
     """Go on from K with more cases, and with a gap as wide as the harm that they did."""
     harm = problem.norm(descent.K, budget) / (state.working.norm(descent.K, budget) or 1.0) - 1
-    kept = state.working.worth_keeping(descent.K, _MOST_CORNERS, budget)
-    working = problem.on([case for case in state.working.cases if case in kept] + more)
     # The search for corners can have missed one at K.
     if (stable := stabilised(working, K, budget)) is None:
         return state._replace(done=True)
@@ -167,7 +173,7 @@ def _widened(
     fresh = state._replace(
         gamma=working.norm(stable, budget), working=working, descent=None, gap=gap
     )
-    if not fresh.gamma < problem.gamma_bound:
+    if not fresh.gamma < problem.lead.limit:
         return state._replace(done=True)
     first = _resumed(stable, fresh, budget, gap)
     first = replace(first, curvature=descent.curvature, evaluations=descent.evaluations)
@@ -188,21 +194,16 @@ def _resumed(K: Array, state: Progress, budget: Budget, gap: float = _FIRST_GAP)
         return anchored(problem, descent, [descent.level], budget) or descent
     gamma = max(state.gamma, NEGLIGIBLE_GAMMA)
     factors = (1 + gap, 4, 300) if problem.gamma_weight else (1e6,)
-    levels = [min(gamma * factor, problem.gamma_bound) for factor in factors]
+    levels = [min(gamma * factor, problem.lead.limit) for factor in factors]
     first = anchored(problem, Descent(K, gamma, evaluations=1), levels, budget)
     if first is None:
         raise NumericalTrouble("the loop is too ill-conditioned for the Riccati equations")
     return first
 
 
-def is_at_floor(problem: Problem, objective: float, floor: float, tol: float) -> bool:
+def is_optimal(problem: Problem, objective: float, lower_bound: float, tol: float) -> bool:
     """Tell whether the lower bound on γ, or an empty structure, leaves nothing to gain."""
-    least = problem.gamma_weight * (floor + NEGLIGIBLE_GAMMA)
+    least = problem.gamma_weight * (lower_bound + NEGLIGIBLE_GAMMA)
     # An objective below the bound refutes it.
-    is_true = objective >= problem.gamma_weight * floor * (1 - 1e-6)
+    is_true = objective >= problem.gamma_weight * lower_bound * (1 - 1e-6)
     return (is_true and objective <= least * (1 + tol)) or not len(problem.structure)
-
-
-def brief_stages(problem: Problem) -> int:
-    """Return the stage length for a descent that is only one part of a longer search."""
-    return int(np.clip(1e6 / problem.system.nstates**2, 15, 80))

@@ -3,8 +3,6 @@
 Unlike BFGS on the Riccati barrier, it is not misled by poles or gains that lie decades apart.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA
@@ -12,7 +10,7 @@ from sparsehinf._methods.direct.merit import FINENESS, Merit, Sampler
 from sparsehinf._methods.direct.newton import fit
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 # An equilibrated plant's mode is this slow, and this much slower than the loop's fastest.
 _SLOW = 1e-4
@@ -40,7 +38,7 @@ def is_stiff(problem: Problem, K: Array) -> bool:
 
 def by_newton(problem: Problem, K: Array, tol: float, budget: Budget) -> tuple[Array, int]:
     """Follow the barrier path on a grid to a gap of ``tol``, and count the samples."""
-    sampler = Sampler(replace(problem, gamma_bound=NEGLIGIBLE_GAMMA), K, None, budget)
+    sampler = Sampler(problem.below(NEGLIGIBLE_GAMMA), K, None, budget)
     theta, gap = problem.structure.parameters(K), _FIRST_GAP
     every_link = np.ones(len(problem.structure.costs), bool)
     while gap > tol / _SHRINK:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sparsehinf._controllers.structure import Structure
 from sparsehinf._numerics.curvature import Guess
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.structure import Structure
 
 # A guess is stiffened along its diagonal, as its flattest directions are the least reliable.
 _DOUBT = 0.01

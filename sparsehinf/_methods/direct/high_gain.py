@@ -3,15 +3,15 @@
 import numpy as np
 
 from sparsehinf._methods.direct.descent import TOP_SPEED
-from sparsehinf._methods.direct.direct import DEFAULT_TOL, is_at_floor
+from sparsehinf._methods.direct.direct import DEFAULT_TOL, is_optimal
 from sparsehinf._methods.direct.stall import rough_objective, vanishes
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 
 def gain_runs_away(
-    problem: Problem, K: Array, gamma: float, floor: float, fast: float, budget: Budget
+    problem: Problem, K: Array, gamma: float, lower_bound: float, fast: float, budget: Budget
 ) -> bool:
     """Tell whether a gain is held by its price alone, so that far more of it does no harm.
 
@@ -23,7 +23,10 @@ def gain_runs_away(
     speed = np.linalg.norm(problem.speeds * unlimited)
     if speed < fast or problem.penalty_weight:
         return False
-    if is_at_floor(problem, problem.objective(K, gamma), floor, DEFAULT_TOL) and speed < 30 * fast:
+    if (
+        is_optimal(problem, problem.objective(K, gamma), lower_bound, DEFAULT_TOL)
+        and speed < 30 * fast
+    ):
         return False
     # What grows is usually a combination of measurements, rather than single entries.
     U, sizes, Vt = np.linalg.svd(unlimited, full_matrices=False)

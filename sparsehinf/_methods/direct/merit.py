@@ -1,6 +1,7 @@
 """What Newton's method minimises: a smooth stand-in for log γ, and a price on the gain."""
 
 import math
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,18 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsehinf._numerics import lattice
-from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
+from sparsehinf._numerics.barrier import Evaluation
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.grid_barrier import Slopes, barrier
+from sparsehinf._numerics.grid_barrier import Expansion, barrier
 from sparsehinf._numerics.responses import Closure, Responses
-from sparsehinf._numerics.system import Array, growth_rate, growth_rates
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._numerics.system import Array
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.requirement import Term
 
 FINENESS = 0.7
-# z may not see a pole, so one gets a barrier once it is this many times nearer the edge than at
-# the start. Poles are expected to press against a decay rate, and then always have it.
-_NEARER, _ALWAYS = 30.0, 1e-6
 # A norm below this share of the bound is as good as zero.
 _AMPLE = 0.3
 _MOST_CORNERS = 4
@@ -29,7 +28,7 @@ _CHEAP = 4.0
 
 
 class Closed(NamedTuple):
-    """One case under one gain. ``slowness`` is the barrier for its poles, where they need one.
+    """One case under one gain. ``barriers`` are those of the limits that are near.
 
     ``drift`` grows as any pole nears 0, even if another that no gain moves is nearer still.
     """
@@ -37,7 +36,7 @@ class Closed(NamedTuple):
     grid: Array
     weights: Array
     closure: Closure
-    slowness: Evaluation | None
+    barriers: list[Evaluation]
     drift: float
 
 
@@ -62,42 +61,34 @@ def same_grids(x: Sample, y: Sample) -> bool:
 
 
 class _CaseSampler:
-    def __init__(self, case: Case, decay: float, K: Array, responses: Responses) -> None:
-        self.case, self.decay, self.responses, A = case, decay, responses, case.close(K).A
-        nearer = _ALWAYS if decay else _NEARER
-        self._near = abs(growth_rate(A, case.system.discrete) + decay) / nearer
-        self._p = 1.0 if case.system.discrete else bilinear_pole(A)
-        first = stability_barrier(case.system, A, decay, self._p)
-        self.extra = np.zeros(0)
-        self._rate = np.median(np.abs(np.linalg.eigvals(A) - case.system.discrete))
-        self._offset = (first[0] if first else 0.0) + math.log(nearer)
+    def __init__(self, case: Case, limits: Iterable[Term], K: Array, responses: Responses) -> None:
+        self.case, self.responses, self.extra = case, responses, np.zeros(0)
+        self._barriers = [(term.lazy_barrier(case, K), term.limit) for term in limits]
+        self._rate = np.median(np.abs(case.at(K).poles - case.system.discrete))
 
     def close(self, K: Array, fineness: float, grid: Array | None) -> Closed | None:
-        system, A, slowness = self.case.system, self.case.close(K).A, None
-        if not np.isfinite(A).all():
+        system, at, near = self.case.system, self.case.at(K), []
+        if not np.isfinite(at.loop.A).all():
             return None
-        poles = np.linalg.eigvals(A)
-        spare = -growth_rates(poles, system.discrete).max() - self.decay
-        if not spare > min(1e-11 * np.abs(A).max(initial=1e3), self._near):
-            return None
-        if spare < self._near:
-            if (found := stability_barrier(self.case.channels(K), A, self.decay, self._p)) is None:
+        for barrier_of, limit in self._barriers:
+            if (found := barrier_of(at, limit)) is None:
                 return None
-            slowness = found[0] - self._offset, found[1]
+            near += [found] * (found[0] > -math.inf)
+        poles = at.poles
         grid, weights = lattice.weighted(
             lattice.log_poles(poles, system.discrete), fineness, grid, self.extra
         )
         drift = np.log(np.abs(1 - self._rate / (poles - system.discrete))).sum()
-        closure = self.responses.close(self.case.multiplier * K, grid)
-        return Closed(grid, weights, closure, slowness, drift)
+        closure = self.responses.close(at.gain, grid)
+        return Closed(grid, weights, closure, near, drift)
 
-    def drift_slopes(self, K: Array, parts: list[Array]) -> Slopes:
+    def drift_slopes(self, K: Array, parts: list[Array]) -> Expansion:
         """Differentiate log det(A − rate·I) − log det A, whose slopes are responses from u to y."""
-        s, A = self.case.channels(K), self.case.close(K).A
+        A = (s := self.case.plant_at(K)).A
         shifts = (s.discrete + rate for rate in (0, self._rate))
         W0, W1 = (s.Cy @ np.linalg.solve(shift * np.eye(len(A)) - A, s.B) for shift in shifts)
         crossed = (W0[part % len(W0)][:, part // len(W0)] for part in parts)
-        return Slopes(np.array([(W0 - W1).T, 0 * K, W0.T**2]), [W * W.T for W in crossed])
+        return Expansion(np.array([(W0 - W1).T, 0 * K, W0.T**2]), [W * W.T for W in crossed])
 
 
 class Sampler:
@@ -115,25 +106,24 @@ class Sampler:
 
     def _sampler_of(self, case: Case) -> _CaseSampler:
         responses = Responses(case.system, case.multiplier * self._K, self._threads, self.budget)
-        return _CaseSampler(case, self.problem.decay_of(case), self._K, responses)
+        return _CaseSampler(case, self.problem.limits, self._K, responses)
 
     def widen(self, theta: Array) -> bool:
         """Add the cases in which θ does worst, if there are any. Earlier samples are then void."""
         problem, K = self.problem, self.problem.structure.gain(theta)
         working = problem.on([each.case for each in self.cases])
-        if not (more := problem.beyond(working, K, self.budget)):
+        if not (wider := problem.widened(working, K, self.budget, _MOST_CORNERS)):
             return False
-        kept = working.worth_keeping(K, _MOST_CORNERS, self.budget)
-        self.cases = [each for each in self.cases if each.case in kept]
-        self.cases += [self._sampler_of(case) for case in more]
+        known = {each.case: each for each in self.cases}
+        self.cases = [known.get(case) or self._sampler_of(case) for case in wider.cases]
         return True
 
     def sample(
         self, theta: Array, near: Sample | None = None, fineness: float = FINENESS
     ) -> Sample | None:
-        """Return None unless all modes decay fast enough. Grids of ``near`` stay if they serve."""
+        """Return None beyond a limit. Grids of ``near`` stay if they serve."""
         K, cases = self.problem.structure.gain(theta), []
-        squares, weights = [np.square([_AMPLE * self.problem.gamma_bound])], [np.ones(1)]
+        squares, weights = [np.square([_AMPLE * self.problem.lead.limit])], [np.ones(1)]
         self.count += 1
         for index, each in enumerate(self.cases):
             closed = each.close(K, fineness, near.cases[index].grid if near else None)
@@ -200,7 +190,7 @@ class Merit:
         if not sample.peak < self.ceiling:
             return math.inf
         level = self.level(sample)
-        poles = sum(np.logaddexp(0, case.slowness[0]) for case in sample.cases if case.slowness)
-        poles += self.drift * sum(case.drift for case in sample.cases)
-        barriers = barrier(sample.squares, sample.weights, level)[0] + poles
+        limits = sum(np.logaddexp(0, b) for case in sample.cases for b, _ in case.barriers)
+        limits += self.drift * sum(case.drift for case in sample.cases)
+        barriers = barrier(sample.squares, sample.weights, level)[0] + limits
         return math.log(level) + self.mu * barriers + self.price * sample.size / 2

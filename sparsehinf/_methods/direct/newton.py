@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
-from sparsehinf._numerics.grid_barrier import Slopes, barrier, slopes
+from sparsehinf._numerics.grid_barrier import Expansion, barrier, slopes
 from sparsehinf._numerics.system import Array
 
 # The Hessian is kept in diagonal blocks of up to this many θᵢ, which are neighbouring rows of K.
@@ -85,14 +85,14 @@ def _expansion(
         multiplier, weights = each.case.multiplier * np.ones(wanted.shape), mu * closed.weights
         own_level = level / each.case.weight
         terms = [slopes(each.responses, closed.closure, weights, own_level, wanted, parts)]
-        if closed.slowness:
-            # This is about −log of the slowest pole's margin, which bends by its slope squared.
-            g, price = closed.slowness[1]().K, mu * expit(closed.slowness[0])
+        for height, slopes_of in closed.barriers:
+            # A barrier is about −log of a margin, which bends by its slope squared.
+            g, price = slopes_of().K, mu * expit(height)
             blocks = [price * np.outer(g.flat[part], g.flat[part]) for part in parts]
-            terms.append(Slopes(price * np.array([g, 0 * g, g**2]), blocks))
+            terms.append(Expansion(price * np.array([g, 0 * g, g**2]), blocks))
         if price := mu * merit.drift:
             drift, blocks = each.drift_slopes(sampler.problem.structure.gain(sample.theta), parts)
-            terms.append(Slopes(price * drift, [price * block for block in blocks]))
+            terms.append(Expansion(price * drift, [price * block for block in blocks]))
         for term in terms:
             by_K += term.by_K * [multiplier, multiplier, multiplier**2]
             for hessian, part, block in zip(hessians, parts, term.blocks, strict=True):

@@ -9,11 +9,16 @@ import numpy as np
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.starts import awakened, is_convex, random_gain, within_bound
+from sparsehinf._methods.direct.starts import (
+    is_convex,
+    random_gain,
+    toward_the_limits,
+    with_idle_states_used,
+)
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 # A rough descent goes just far enough for its valley to be compared with others.
 _ROUGH_TOL, _ROUGH_STAGE = 5e-3, 400
@@ -60,7 +65,7 @@ def finalists(findings: list[Finding]) -> list[Array]:
 def rough_descent(
     problem: Problem,
     near: Array,
-    floor: float,
+    lower_bound: float,
     seed: tuple[int, ...],
     budget: Budget,
     idle: Array | None = None,
@@ -75,12 +80,12 @@ def rough_descent(
         guess = problem.structure.projected(near * rng.normal(0.5, 1.0, near.shape) + 0.1 * guess)
     with suppress(OutOfTime):
         if seed[-1] % 3 == 1 and idle is not None:
-            woken = awakened(problem, idle, rng, budget)
-            guess = guess if woken is idle else woken
+            used = with_idle_states_used(problem, idle, rng, budget)
+            guess = guess if used is idle else used
         if (stable := stabilised(problem, guess, budget)) is not None:
-            for K, gamma in within_bound(problem, stable, floor, budget):
-                if gamma < problem.gamma_bound:
-                    return settle(Direct(_ROUGH_TOL, floor, _ROUGH_STAGE), problem, K, budget)
+            for K, is_within in toward_the_limits(problem, stable, lower_bound, budget):
+                if is_within:
+                    return settle(Direct(_ROUGH_TOL, lower_bound, _ROUGH_STAGE), problem, K, budget)
     return Finding()
 
 

@@ -15,8 +15,7 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.curvature import Curvature
 from sparsehinf._numerics.quasi_newton import Minimiser
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 _MOST_ROUNDS, _STAGES = 20, 12
 _SHRINK = 4.0
@@ -59,18 +58,12 @@ def _faster(problem: Problem, K: Array, decay: float, mu: float, budget: Budget)
     shifted = [case.close(K).A + decay * np.eye(case.system.nstates) for case in cases]
     poles = [1.0 if problem.system.discrete else bilinear_pole(A) for A in shifted]
 
-    def slack(case: Case) -> float:
-        return problem.decay - problem.decay_of(case)
-
     def barriers(K: Array, decay: float) -> list[tuple[Evaluation, Array | float]]:
         """Return each case's barrier and multiplier, or nothing if a mode outlasts ``decay``."""
         found = []
         for case, p in zip(cases, poles, strict=True):
-            if (
-                barrier := stability_barrier(
-                    case.channels(K), case.close(K).A, decay - slack(case), p
-                )
-            ) is None:
+            at, slack = case.at(K), problem.decay - case.rate(problem.decay)
+            if (barrier := stability_barrier(at.channels, at.loop.A, decay - slack, p)) is None:
                 return []
             found.append((barrier, case.multiplier))
         return found

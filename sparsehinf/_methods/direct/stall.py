@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from sparsehinf._methods.direct.descent import TOP_SPEED
-from sparsehinf._methods.method import decays
+from sparsehinf._methods.method import judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
 
 _MOST_DOUBLINGS = 24
 # On an equilibrated plant, a norm below this is on its way to 0.
@@ -49,9 +49,7 @@ def vanishes(problem: Problem, K: Array, gamma: float) -> bool:
 
 def rough_objective(problem: Problem, K: Array, budget: Budget) -> float:
     """Return the objective to four digits, or inf if K breaks a constraint."""
-    gamma = problem.norm(K, budget, tol=1e-4)
-    admissible = gamma < problem.gamma_bound and decays(problem, K)
-    return problem.objective(K, gamma) if admissible else math.inf
+    return judge(problem, K, budget, tol=1e-4)[1]
 
 
 def _lines(problem: Problem, K: Array, theta: Array, budget: Budget) -> Iterator[Iterator[Array]]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.centralized import gain_at, lqr_gain, optimal_gain
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.requirement import Term
 
 MOST_TRIES = 30
+# A term that the start misses is lowered to this share of its limit, in stages of this length.
+_INSIDE, _STAGE = 0.9, 20
 
 
 def is_convex(problem: Problem) -> bool:
@@ -28,26 +32,27 @@ def is_convex(problem: Problem) -> bool:
     free = (
         len(structure) == structure.K0.size and np.isinf([structure.lower, structure.upper]).all()
     )
-    nominal = not (problem.decay or problem.error or problem.penalty_weight)
+    limited = not all(term.is_implied for term in problem.limits)
+    nominal = not (limited or problem.error or problem.penalty_weight)
     return bool(plain and free and nominal and problem.states is None)
 
 
 def stabilising_gains(
     problem: Problem,
-    floor: float,
+    lower_bound: float,
     initial: Array | None,
     rng: np.random.Generator,
     budget: Budget,
     tries: int = MOST_TRIES,
 ) -> Iterator[Array]:
-    """Yield admissible gains, the most promising first. ``floor`` is a lower bound on γ."""
+    """Yield admissible gains, the most promising first. ``lower_bound`` is a lower bound on γ."""
 
     def projected(K: Array) -> Array:
-        return awakened(problem, problem.structure.projected(K), rng, budget)
+        return with_idle_states_used(problem, problem.structure.projected(K), rng, budget)
 
     if initial is not None and (K := stabilised(problem, projected(initial), budget)) is not None:
         yield K
-    guesses = [projected(K) for K in _guesses(problem, floor, budget)]
+    guesses = [projected(K) for K in _guesses(problem, lower_bound, budget)]
     stable = [not problem.unstable(K, budget) for K in guesses]
     ready = [K for K, is_stable in zip(guesses, stable, strict=True) if is_stable]
     # A pattern or a limit may have spoilt the first guess.
@@ -62,15 +67,35 @@ def stabilising_gains(
             yield K
 
 
-def within_bound(
-    problem: Problem, K: Array, floor: float, budget: Budget
-) -> Iterator[tuple[Array, float]]:
-    """Yield K and then ever better gains, with their norms, for the caller to stop at a bound."""
+def toward_the_limits(
+    problem: Problem, K: Array, lower_bound: float, budget: Budget
+) -> Iterator[tuple[Array, bool]]:
+    """Yield a stabilising K and then ever better gains, and whether each is within all limits.
+
+    Each term that K misses is minimised in turn until it holds, and the lead comes last.
+    """
+    for term in problem.limits:
+        if not replace(problem, limits=(term,)).within_limits(K):
+            K = _within(problem, term, K, budget)
+    if not problem.within_limits(K):
+        yield K, False
+        return
     last = None
     with suppress(NumericalTrouble):
-        for iterate in iterates(Direct(1e-5, floor), problem.least_gamma(), K, budget):
+        for iterate in iterates(Direct(1e-5, lower_bound), problem.least_gamma(), K, budget):
             if iterate.K is not last:
-                yield (last := iterate.K), iterate.state.gamma
+                yield (last := iterate.K), iterate.state.gamma < problem.lead.limit
+
+
+def _within(problem: Problem, term: Term, K: Array, budget: Budget) -> Array:
+    met = tuple(t for t in problem.limits if replace(problem, limits=(t,)).within_limits(K))
+    own = replace(problem, lead=term, limits=met, error=None).least_gamma()
+    with suppress(NumericalTrouble):
+        for iterate in iterates(Direct(stage_length=_STAGE), own, K, budget):
+            K = iterate.K
+            if iterate.state.gamma < _INSIDE * term.limit:
+                break
+    return K
 
 
 def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
@@ -83,7 +108,9 @@ def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
     return problem.structure.projected(problem.structure.K0 + K)
 
 
-def awakened(problem: Problem, K: Array, rng: np.random.Generator, budget: Budget) -> Array:
+def with_idle_states_used(
+    problem: Problem, K: Array, rng: np.random.Generator, budget: Budget
+) -> Array:
     """Give each idle state of the controller a pole near the loop's action, and one side's gains.
 
     The response stays the same, but the other side's gains now have a slope.
@@ -134,22 +161,22 @@ def _behind_direct_term(problem: Problem, K: Array) -> Array:
     return np.linalg.lstsq(np.eye(len(K)) + K @ Dyu, K, rcond=None)[0]
 
 
-def _guesses(problem: Problem, floor: float, budget: Budget) -> list[Array]:
+def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array]:
     """Return a moderate centralised gain for the first plant, as near as y allows, and K₀."""
     Cy, K0 = problem.system.Cy, problem.structure.K0
-    if not problem.pattern.any() or (Kx := _state_feedback(problem, floor, budget)) is None:
+    if not problem.pattern.any() or (Kx := _state_feedback(problem, lower_bound, budget)) is None:
         return [K0]
     budget.check()
     K = Kx if np.array_equal(Cy, np.eye(Cy.shape[1])) else Kx @ np.linalg.pinv(Cy)
     return [_behind_direct_term(problem, K), K0]
 
 
-def _state_feedback(problem: Problem, floor: float, budget: Budget) -> Array | None:
-    system, bound, decay = problem.system, problem.gamma_bound, 1.05 * problem.decay
+def _state_feedback(problem: Problem, lower_bound: float, budget: Budget) -> Array | None:
+    system, bound, decay = problem.system, problem.lead.limit, 1.05 * problem.decay
     if is_convex(problem):
         return optimal_gain(system, budget, largest=TOP_SPEED)
     # The optimum itself may need unbounded gain, from which every method is slow to return.
-    relaxed = 1.5 * floor if bound == math.inf else floor + 0.7 * (bound - floor)
+    relaxed = 1.5 * lower_bound if bound == math.inf else lower_bound + 0.7 * (bound - lower_bound)
     for level in (relaxed, (relaxed + 99 * bound) / 100):
         own = level / problem.cases[0].weight
         if 0 < own < math.inf and (Kx := gain_at(system, own, decay, budget)) is not None:

@@ -1,30 +1,32 @@
 """The point that an ILMI step expands around: a gain, and Lyapunov matrices for a few cases."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.lyapunov import beyond, decay_matrix
-from sparsehinf._methods.method import decays, first_storage
+from sparsehinf._controllers.structure import Structure
+from sparsehinf._methods.ilmi.lyapunov import beyond, lyapunov_matrix
+from sparsehinf._methods.method import first_storage
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import certify, storage
 from sparsehinf._numerics.system import Array, Loop
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.structure import Structure
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.requirement import Term
 
 
 class Anchor(NamedTuple):
     """Each P proves that the weighted norm of its case is below ``level``.
 
-    The cases of P are the working set. A Q proves the decay rate, once a step has broken it.
+    The cases of P are the working set. A Q proves a further term, once a step has broken it.
     """
 
     K: Array
     level: float
     P: dict[Case, Array]
-    Q: dict[Case, Array]
+    Q: dict[tuple[Term, Case], Array]
 
     @classmethod
     def first(cls, working: Problem, K: Array, budget: Budget) -> "Anchor | None":
@@ -47,7 +49,7 @@ class Anchor(NamedTuple):
             loop, gamma = _loop(case, self.K), case.weight * case.peak(self.K, budget).gamma
             P = storage(loop, self.level, budget) if gamma < self.level else None
             proofs[case] = certify(loop, gamma, budget) if P is None else (P, self.level)
-        Q = {case: Q for case, Q in self.Q.items() if case in kept}
+        Q = {key: Q for key, Q in self.Q.items() if key[1] in kept}
         return self._replace(P=kept, Q=Q)._joined(proofs)
 
     def _joined(self, proofs: dict[Case, tuple[Array | None, float]]) -> "Anchor | None":
@@ -57,14 +59,13 @@ class Anchor(NamedTuple):
         found = {case: P * (own / level) for case, (P, own) in proofs.items() if P is not None}
         return self._replace(level=level, P=found) if len(found) == len(proofs) else None
 
-    def with_decay(self, problem: Problem, K: Array, budget: Budget) -> "Anchor":
-        """Add a Q for each case in which the gain K decays too slowly."""
-        slow = (
-            case
-            for case in self.P
-            if problem.decay_of(case) and case not in self.Q and not decays(problem.on([case]), K)
-        )
-        added = {case: decay_matrix(case, self.K, problem.decay, budget) for case in slow}
+    def with_limits(self, problem: Problem, K: Array, budget: Budget) -> "Anchor":
+        """Add a Q for each term and case that the gain K breaks."""
+        added = {
+            (term, case): lyapunov_matrix(term, case, self.K, budget)
+            for term, case in product(problem.limits, self.P)
+            if (term, case) not in self.Q and not term.holds(case, K)
+        }
         return self._replace(Q=self.Q | added) if added else self
 
     def ahead_of(self, behind: "Anchor", beta: float, structure: Structure) -> "Anchor":
@@ -77,9 +78,7 @@ class Anchor(NamedTuple):
             for case in self.P
             if case in behind.P
         }
-        Q = {
-            case: beyond(behind.Q[case], self.Q[case], beta) for case in self.Q if case in behind.Q
-        }
+        Q = {key: beyond(behind.Q[key], self.Q[key], beta) for key in self.Q if key in behind.Q}
         return Anchor(structure.gain(theta), level, self.P | P, self.Q | Q)
 
 

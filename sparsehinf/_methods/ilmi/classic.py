@@ -1,22 +1,22 @@
 """Algorithms 1 to 3 of Yang et al., as printed."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
+from sparsehinf._methods.ilmi.ilmi import refuse_too_large
 from sparsehinf._methods.ilmi.inequalities import at_least, at_level, centralised, printed_step
 from sparsehinf._methods.ilmi.sdp.program import Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._methods.ilmi.steps import as_gain, gain_change, take_step
 from sparsehinf._methods.method import Iterate, Method, judge
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.scaling import equilibrate
+from sparsehinf._plants.scaling import equilibrate
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.request import Request
 
 _ACCURACY = 1e-8
 _UNBOUNDED = 1e6
@@ -24,26 +24,6 @@ _START_ACCURACY = 1e-5
 # Steps in a row that may lower the level without lowering the true objective.
 _MAX_HIDDEN_STEPS = 50
 _MARGINS = (1e-7, 1e-6, 1e-5, 1e-4, 1e-3)
-
-
-def refuse_uncovered(problem: Problem, settings: Mapping[str, Any]) -> None:
-    kind = settings.get("controller", "gain")
-    extras = {
-        "discrete time": problem.system.discrete,
-        "a decay rate": problem.decay,
-        f"controllers.{kind}": kind != "gain",
-        **{f"{name} gains": name in settings for name in ("tied", "fixed")},
-        "lower or upper limits": "lower" in settings or "upper" in settings,
-        **{name: name in settings for name in ("delay", "failures")},
-        "gain_tolerance": problem.error,
-        "several plants": len(problem.cases) > 1,
-        "a direct term from u to y": problem.system.Dyu is not None,
-    }
-    if what := next((name for name, asked in extras.items() if asked), None):
-        raise ValueError(
-            f'method="classic" is the paper\'s algorithm, which does not cover {what}. '
-            'Use method="ilmi" or method="direct".'
-        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +39,29 @@ class Classic(Method):
 
     name = "classic"
 
-    def printed_start(self, problem: Problem, budget: Budget) -> Iterate | None:
+    def _refuse(self, request: Request, problem: Problem) -> None:
+        form = request.form
+        extras = {
+            "discrete time": problem.system.discrete,
+            "a decay rate": request.decay.rate,
+            **{other.name: True for other in request.others},
+            f"controllers.{form.kind}": form.kind != "gain",
+            **{f"{name} gains": name in form.arguments() for name in ("tied", "fixed")},
+            "lower or upper limits": form.lower is not None or form.upper is not None,
+            "delay": np.any(request.delay),
+            "failures": request.failures is not None,
+            "gain_tolerance": problem.error,
+            "several plants": len(problem.cases) > 1,
+            "a direct term from u to y": problem.system.Dyu is not None,
+        }
+        if what := next((name for name, asked in extras.items() if asked), None):
+            raise ValueError(
+                f'method="classic" is the paper\'s algorithm, which does not cover {what}. '
+                'Use method="ilmi" or method="direct".'
+            )
+        refuse_too_large(problem, self.solver, True, 'method="classic"')
+
+    def _own_start(self, problem: Problem, budget: Budget) -> Iterate | None:
         """Return the centralised optimum or, under a pattern, the solution of Ferrante's LMI."""
         if not problem.system.is_state_feedback:
             return None
@@ -73,7 +75,7 @@ class Classic(Method):
         # Where the optimum needs unbounded gain, no step can be computed from it.
         if np.abs(first.K / equilibrate(problem.system).gain).max(initial=0) > _UNBOUNDED:
             return None
-        feasible = first.level <= problem.gamma_bound
+        feasible = first.level <= problem.lead.limit
         return first if feasible and judge(problem, first.K, budget)[1] < math.inf else None
 
     def _centralised(self, problem: Problem, budget: Budget) -> Iterate | None:
@@ -114,7 +116,7 @@ class Classic(Method):
         scale = problem.objective(K, level) or 1.0
         # Solvers meet the bound only to their tolerance, so it is tightened until it holds.
         for margin in _MARGINS:
-            ceiling = problem.gamma_bound * (1 - margin) - level
+            ceiling = problem.lead.limit * (1 - margin) - level
             lemma = inequality if problem.gamma_is_free else at_level(inequality, ceiling)
             program = Program([lemma, at_least(0.0, dP, P)], problem.gamma_weight, ceiling)
             trial = take_step(

@@ -15,9 +15,9 @@ from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array, System
-from sparsehinf._problem.scaling import Scaling, equilibrate
+from sparsehinf._plants.scaling import Scaling, equilibrate
 
-_FLOOR = 1e-5
+_LEAST_EIGENVALUE = 1e-5
 # The least level is often approached only as the unknowns diverge. This cost keeps them finite.
 _TETHER = 1e-10
 # The search tries these multiples of the plant's time scale, as powers of ten.
@@ -110,7 +110,7 @@ def _design(
     tether = _TETHER if lmi_bound is None else 0.0
     P = Variable.symmetric_matrix(system.nstates, tether)
     X, R = (Variable(mask, proximal=tether) for mask in (multiplier_pattern(pattern), pattern))
-    inequalities = [dilated(system, alpha, P, X, R), at_least(_FLOOR, P)]
+    inequalities = [dilated(system, alpha, P, X, R), at_least(_LEAST_EIGENVALUE, P)]
     if lmi_bound is not None:
         inequalities.append(bounded_below(inequalities[0], lmi_bound))
     program = Program(inequalities, level_cost=1.0)

@@ -9,9 +9,9 @@ import numpy as np
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.anchor import Anchor
 from sparsehinf._methods.ilmi.inequalities import at_level
-from sparsehinf._methods.ilmi.integrators import builders, parks_alike, with_integrators
+from sparsehinf._methods.ilmi.integrators import adds_integrator, same_integrators, with_integrators
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._methods.ilmi.lyapunov import Frame, closed, decay_matrix, undamped
+from sparsehinf._methods.ilmi.lyapunov import Frame, lyapunov_matrix, unforced
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
 from sparsehinf._methods.ilmi.steps import Trial, as_gain, gain_change, take_step
@@ -19,8 +19,10 @@ from sparsehinf._methods.ilmi.stopping import Trend
 from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
+from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.requirement import Term
 
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
 # The term on P eases, down to this weight, while it costs more than this share of the progress.
@@ -32,20 +34,34 @@ _MAX_ATTEMPTS = 8
 _PROMISING = 0.8
 _MOMENTUM = 0.9
 # The working set holds at most so many cases, and corners only among its highest few.
-_MOST_CASES, _MOST_CORNERS = 24, 9
+_MOST_CASES, _MOST_CORNERS = 24, 7
+MEMORY_LIMIT = 4e9
 
 
 def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
     """Estimate the bytes that one step takes at its peak, with the largest working set."""
     systems = sorted((case.system for case in problem.cases), key=lambda system: -system.nstates)
-    corners = systems[:1] * _MOST_CORNERS if problem.error else []
-    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * bool(problem.decay)
+    corners = systems[:1] * (_MOST_CORNERS + 2) if problem.error else []
+    stated = sum(not term.is_implied for term in problem.limits)
+    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * stated
     m, unknowns = len(problem.pattern), sum(math.comb(s.nstates + 1, 2) for s in held)
     if classic:
         orders = [2 * problem.system.nstates + sum(problem.system.H.shape), problem.system.nstates]
     else:
         orders = [s.nstates * (1 + s.discrete) + s.G.shape[1] + 2 * m for s in held]
     return solver_memory(unknowns + int(problem.pattern.sum()), orders, solver)
+
+
+def refuse_too_large(
+    problem: Problem, solver: str | None, classic: bool, caller: str, remedy: str = "Solve"
+) -> None:
+    if (needed := memory_needed(problem, solver, classic)) > MEMORY_LIMIT:
+        n = max(system.nstates for system in problem.systems)
+        several = " and a P for each case" * (len(problem.cases) > 1 or bool(problem.error))
+        raise ValueError(
+            f"With {n} states{several}, {caller} would need about {needed / 1e9:.3g} GB of memory, "
+            f'and the limit is {MEMORY_LIMIT / 1e9:g} GB. {remedy} with method="direct" instead.'
+        )
 
 
 @dataclass(frozen=True)
@@ -56,7 +72,16 @@ class Ilmi(Method):
     tol: float = 1e-5
 
     name = "ilmi"
-    _equilibrated = True
+    _equilibrated = _is_general = True
+
+    def _refuse(self, request: Request, problem: Problem) -> None:
+        for requirement, term in zip(request.requirements[1:], problem.limits, strict=True):
+            if not term.has_inequality:
+                raise ValueError(
+                    f'method="ilmi" has no matrix inequality for {requirement.name}. '
+                    'Use method="direct".'
+                )
+        refuse_too_large(problem, self.solver, False, 'method="ilmi"')
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         state = _State(problem, self, K, budget)
@@ -120,12 +145,12 @@ class _State:
     def _begin(self, working: Problem, K: Array) -> None:
         """Expand around a gain with fresh Lyapunov matrices, weights and working set."""
         self._behind: Anchor | None = None
-        # For each case, the weights that go with its P and with its Q.
-        self._weights: dict[tuple[Case, bool], Array] = {}
+        # The weights that go with each P and each Q.
+        self._weights: dict[tuple[Term, Case], Array] = {}
         self._promising, self._accuracy, self._streak = self._everything, _COARSEST, 0
         if (anchor := Anchor.first(working, K, self._budget)) is not None:
-            for case, Q in self.anchor.Q.items() if self.anchor else ():
-                anchor.Q[case] = decay_matrix(case, K, working.decay, self._budget, Q)
+            for key, Q in self.anchor.Q.items() if self.anchor else ():
+                anchor.Q[key] = lyapunov_matrix(*key, K, self._budget, Q)
             self.anchor = anchor
         elif K is not self._K:
             self._begin(working, self._K)
@@ -135,7 +160,7 @@ class _State:
         working = self._working
         if kkt_residual(working, self._K, self._budget) < math.sqrt(self.tol):
             self._conclusive = True
-            if not builders(working, self._K).any():
+            if not adds_integrator(working, self._K).any():
                 return False
         if not self._trend.restart_may_pay():
             return False
@@ -161,7 +186,7 @@ class _State:
             self._streak = 0
             if trial is not None:
                 widened = self._widened(anchor, trial.K)
-                self.anchor = widened.with_decay(self.problem, trial.K, self._budget)
+                self.anchor = widened.with_limits(self.problem, trial.K, self._budget)
             if self.anchor is not anchor or centre is not anchor:
                 continue
             if anchor.K is not self._K:  # the integrators did not pay
@@ -176,31 +201,28 @@ class _State:
 
     def _widened(self, anchor: Anchor, K: Array) -> Anchor:
         """Take in the cases in which K does worse than in the working set, and make room."""
-        first, working = self.problem.cases[0], self.problem.on(list(anchor.P))
-        if not (more := self.problem.beyond(working, K, self._budget)):
-            return anchor
-        others = self.problem.on(working.cases[1:])
-        kept = others.worth_keeping(K, _MOST_CORNERS - len(more), self._budget)
-        return anchor.with_cases([first, *more, *kept][:_MOST_CASES], self._budget) or anchor
+        working = self.problem.on(list(anchor.P))
+        wider = self.problem.widened(working, K, self._budget, _MOST_CORNERS, _MOST_CASES)
+        return (wider and anchor.with_cases(wider.cases, self._budget)) or anchor
 
     def _solve_around(self, centre: Anchor) -> tuple[Trial | None, Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""
         problem, structure, (K, level, Ps, Qs) = self.problem, self.problem.structure, centre
         unit, theta = problem.objective(K, level) or self._objective, structure.parameters(K)
-        free = (self._promising & ~builders(problem.on(list(Ps)), K)) | (theta != 0)
+        free = (self._promising & ~adds_integrator(problem.on(list(Ps)), K)) | (theta != 0)
         change = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
         # A margin below the bound leaves room to set the solver's near-zeros to zero.
-        ceiling = min(problem.gamma_bound * (1 - self._accuracy) / level, 10.0) ** 2 - 1
-        loops = {(case, False): (closed(case, K, level), P / level) for case, P in Ps.items()}
-        loops |= {(case, True): (undamped(case, K, problem.decay), Q) for case, Q in Qs.items()}
-        frames, inequalities = {}, []
-        for (case, of_decay), (loop, P) in loops.items():
-            dK, S = as_gain(change, structure, case.multiplier), self._weights.get((case, of_decay))
+        ceiling = min(problem.lead.limit * (1 - self._accuracy) / level, 10.0) ** 2 - 1
+        lead, frames, inequalities = problem.lead, {}, []
+        loops = {(lead, case): (case.plant_at(K, level), P / level) for case, P in Ps.items()}
+        loops |= {key: (unforced(*key, K), Q) for key, Q in Qs.items()}
+        for (term, case), (loop, P) in loops.items():
+            dK, S = as_gain(change, structure, case.multiplier), self._weights.get((term, case))
             frame = Frame(loop, case.multiplier * K, P, S, dK, self._proximal / len(Ps))
-            frames[case, of_decay], lemma = frame, frame.inequality
-            is_fixed = of_decay or not problem.gamma_is_free
+            frames[term, case], lemma = frame, frame.inequality
+            is_free = term is lead and problem.gamma_is_free
             inequalities.append(
-                at_level(lemma, 0.0 if of_decay else ceiling) if is_fixed else lemma
+                lemma if is_free else at_level(lemma, ceiling if term is lead else 0.0)
             )
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
@@ -219,12 +241,12 @@ class _State:
             }
         growth = math.sqrt(max(1 + (trial.solution.level if program.has_level else ceiling), 1e-12))
         reached = Anchor(trial.K, level * growth, {}, {})
-        for (case, of_decay), frame in frames.items():
+        for (term, case), frame in frames.items():
             M = frame.storage(values[frame.dP])
-            if of_decay:
-                reached.Q[case] = M * (Qs[case].trace() / M.trace())
-            else:
+            if term is lead:
                 reached.P[case] = M * level / growth
+            else:
+                reached.Q[term, case] = M * (Qs[term, case].trace() / M.trace())
         return trial, reached
 
     def _accept(self, trial: Trial, reached: Anchor, centre: Anchor) -> Iterate:
@@ -236,7 +258,7 @@ class _State:
         self._K, self._gamma = trial.K, trial.gamma
         self._behind, self.anchor = self.anchor, self._widened(reached, trial.K)
         self._streak += 1
-        if not parks_alike(self._working, centre.K, trial.K):
+        if not same_integrators(self._working, centre.K, trial.K):
             self._begin(self._working, trial.K)
         self._close_slack(max(progress, self.tol))
         present = structure.link_sums(structure.parameters(trial.K) != 0) > 0

@@ -29,18 +29,18 @@ def at_level(inequality: Inequality, level: float) -> Inequality:
     return Inequality(constant if diagonal is None else constant + np.diag(level * diagonal), terms)
 
 
-def at_least(floor: float, P: Variable, offset: Array | float = 0.0) -> Inequality:
-    """``offset`` + P ⪰ ``floor``·I."""
+def at_least(lower_bound: float, P: Variable, offset: Array | float = 0.0) -> Inequality:
+    """``offset`` + P ⪰ ``lower_bound``·I."""
     identity = np.eye(len(P.mask))
-    return Inequality(floor * identity - offset, [Term(-identity / 2, P, identity)])
+    return Inequality(lower_bound * identity - offset, [Term(-identity / 2, P, identity)])
 
 
 def bounded_below(inequality: Inequality, bound: float) -> Inequality:
     """Hold the matrix of an inequality ⪰ −``bound``·I."""
     constant, terms, level = inequality
     negated = [Term(-L, variable, R) for L, variable, R in terms]
-    floor = bound * np.eye(len(constant))
-    return Inequality(-constant - floor, negated, None if level is None else -level)
+    lower_bound = bound * np.eye(len(constant))
+    return Inequality(-constant - lower_bound, negated, None if level is None else -level)
 
 
 def centralised(system: System, X: Variable, Y: Variable) -> Inequality:

@@ -14,17 +14,16 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, eig
+from scipy.linalg import LinAlgWarning
 from scipy.optimize import nnls
 
-from sparsehinf._methods.ilmi.lyapunov import closed
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.crossings import bilinear, level_roots, nominate
 from sparsehinf._numerics.norm import Peak, response
 from sparsehinf._numerics.quasi_newton import Penalty
-from sparsehinf._numerics.system import Array, Loop, growth_rates
-from sparsehinf._problem.case import Case
-from sparsehinf._problem.problem import Problem
+from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._request.case import Case
+from sparsehinf._request.problem import Problem
 
 # Terms are taken where the response is within this share of its peak.
 _NEAR = 1e-3
@@ -38,7 +37,7 @@ _MAX_ROUNDS = 12
 _MAX_ENTRIES = 4_000_000
 
 
-class _Sample(NamedTuple):
+class _WorstDirections(NamedTuple):
     """The nearly worst directions at one frequency.
 
     The mix v of them falls short of the peak by ``slack``·|v|², and has the gradient
@@ -93,9 +92,11 @@ def _frequencies(loop: Loop, top: Peak, budget: Budget) -> Array:
     return np.append(top.frequency, 2 * np.arctan(frequencies) if loop.discrete else frequencies)
 
 
-def _survey(case: Case, K: Array, gamma: float, budget: Budget) -> tuple[list[_Sample], Array]:
+def _survey(
+    case: Case, K: Array, gamma: float, budget: Budget
+) -> tuple[list[_WorstDirections], Array]:
     """Return the samples, and for each gain the most that a unit change does to the response."""
-    system, (height, frequency) = closed(case, K), case.peak(K, budget)
+    system, (height, frequency) = case.plant_at(K), case.peak(K, budget)
     A, G, C, H, discrete = loop = Loop(system.A, system.G, system.C, system.H, system.discrete)
     top = Peak(max(case.weight * height, 1e-100), frequency)
     (nz, nd), (m, p) = H.shape, K.shape
@@ -120,7 +121,7 @@ def _survey(case: Case, K: Array, gamma: float, budget: Budget) -> tuple[list[_S
         if len(near):
             a = Tzu.conj().T @ (Tzd @ V[:, near]) / gamma
             slack = np.maximum(1 - squares[near], 0) / 2
-            samples.append(_Sample(a, Tyd @ V[:, near], slack, case.multiplier))
+            samples.append(_WorstDirections(a, Tyd @ V[:, near], slack, case.multiplier))
     # Under a weight with a slow pole, u reaches z most where d does not reach y at all.
     return samples, case.multiplier * np.minimum(np.outer(by_u, by_y), 10 * at_once)
 
@@ -155,32 +156,21 @@ class _Fit:
         self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.penalty.gradient(theta))))
         self.base = np.append(0 * theta, [-problem.gamma_weight * self.gamma / objective, 0])
         self.columns = [self._term(each, np.eye(len(each.slack))[-1]) for each in self.samples]
-        for case in problem.distinct(K) if problem.decay else ():
-            budget.check()
-            self.columns += self._decay_columns(case)
-        if problem.gamma_bound < math.inf:
-            slack = abs(problem.gamma_bound / self.gamma - 1)
+        for term in (term for term in problem.limits if not term.is_implied):
+            for case in problem.distinct(K):
+                budget.check()
+                for by_K, slack in term.active_gradients(case, K):
+                    column = np.append(structure.pulled_back(by_K) * objective, [0, slack])
+                    self.columns += [column] * bool(np.isfinite(column).all())
+        if problem.lead.limit < math.inf:
+            slack = abs(problem.lead.limit / self.gamma - 1)
             self.columns.append(np.append(0 * theta, [-1, slack]))
         self.total = self.base
 
-    def _term(self, sample: _Sample, v: Array) -> Array:
+    def _term(self, sample: _WorstDirections, v: Array) -> Array:
         by_entry = np.outer((sample.a @ v).conj(), sample.b @ v).real
         gradient = self.structure.pulled_back(sample.multiplier * by_entry)
         return np.append(gradient * (self.objective / self.gamma), [1, sample.slack @ abs(v) ** 2])
-
-    def _decay_columns(self, case: Case) -> list[Array]:
-        system, decay = closed(case, self.K), self.problem.decay_of(case)
-        if not decay:
-            return []
-        poles, left, right = eig(system.A, left=True)
-        slacks = np.abs(growth_rates(poles, system.discrete) / decay + 1)
-        columns, units = [], poles if system.discrete else np.ones(len(poles))
-        for k in np.flatnonzero((slacks < 0.1) & (poles.imag >= 0)):
-            w, v = left[:, k].conj(), right[:, k]
-            shift = np.outer(w @ system.B, system.Cy @ v) / (w @ v * units[k])
-            gradient = self.structure.pulled_back(case.multiplier * shift.real)
-            columns.append(np.append(gradient * (self.objective / decay), [0, slacks[k]]))
-        return [column for column in columns if np.isfinite(column).all()]
 
     def _residual(self, total: Array) -> Array:
         """Return what is left once the subgradients and the gain limits absorb what they can."""

@@ -10,7 +10,8 @@ from sparsehinf._methods.ilmi.sdp.program import Spread, Variable
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import storage
 from sparsehinf._numerics.system import Array, Loop, System, growth_rate
-from sparsehinf._problem.case import Case
+from sparsehinf._request.case import Case
+from sparsehinf._request.requirements.requirement import Term
 
 # Both sides of the weight's balance get this share of their mean, which limits its change.
 _DAMPING = 0.01
@@ -19,7 +20,7 @@ _LEAST_SHARE = 1e-4
 
 
 class Frame:
-    """The step's inequality for a `closed` loop, posed in the states in which P is the identity.
+    """The step's inequality for a loop, posed in the states in which P is the identity.
 
     The proximal term on ΔP is then relative in every direction, whatever the plant's units.
     """
@@ -62,10 +63,10 @@ class Frame:
         X = self.S @ (Bt @ dP @ v + (dK @ Dyu).T @ costate)
         Y = np.linalg.solve(self.S.T, dK @ y)
         by_P, by_K = X @ Z @ X.T, Y @ Z @ Y.T
-        floor = _DAMPING * (by_P.trace() + by_K.trace()) / len(X)
-        if not floor > 0:
+        ridge = _DAMPING * (by_P.trace() + by_K.trace()) / len(X)
+        if not ridge > 0:
             return self.S
-        by_P, by_K = (_power(M / floor, 1.0) + np.eye(len(X)) for M in (by_P, by_K))
+        by_P, by_K = (_power(M / ridge, 1.0) + np.eye(len(X)) for M in (by_P, by_K))
         root, inverse = _power(by_P, 0.5), _power(by_P, -0.5)
         S = _power(inverse @ _power(root @ by_K @ root, 0.5) @ inverse, 0.25) @ self.S
         _, sizes, axes = np.linalg.svd(S)
@@ -85,36 +86,29 @@ def _first_weight(system: System, K: Array) -> Array:
     return np.eye(len(K)) * (np.sqrt(by_K / by_P) if by_K and by_P else 1.0)
 
 
-def closed(case: Case, K: Array, level: float = 1.0) -> System:
-    """Return the loop under K as a plant for a change of gain, with z counted in ``level``s."""
-    (A, G, C, H, _), s, unit = case.close(K), case.channels(K), level / case.weight
-    return System(A, s.B, G, C / unit, s.D / unit, H / unit, s.Cy, s.Dyd, s.discrete, s.Dyu)
+def unforced(term: Term, case: Case, K: Array) -> System:
+    """Return a term's plant with no d and no z, whose bounded real lemma is Lyapunov's."""
+    s = term.as_stability(case, K)
+    return replace(s, G=s.G[:, :0], C=s.C[:0], D=s.D[:0], H=np.eye(0), Dyd=s.Dyd[:, :0])
 
 
-def undamped(case: Case, K: Array, decay: float) -> System:
-    """Return a `closed` loop with no d and no z that is stable when the case decays fast enough."""
-    system = closed(case, K).shifted(decay * (1 + 1e-6))
-    G, C, D, H, Dyd = system.G[:, :0], system.C[:0], system.D[:0], np.eye(0), system.Dyd[:, :0]
-    return replace(system, G=G, C=C, D=D, H=H, Dyd=Dyd)
-
-
-def decay_matrix(
-    case: Case, K: Array, decay: float, budget: Budget, current: Array | None = None
+def lyapunov_matrix(
+    term: Term, case: Case, K: Array, budget: Budget, current: Array | None = None
 ) -> Array:
-    """Return a well-conditioned Lyapunov matrix for the decay rate, to replace ``current``.
+    """Return a well-conditioned Lyapunov matrix for a term, to replace ``current``.
 
     Near the edge a Lyapunov equation weights the slowest mode so heavily that steps all but
     stop. The eigenvectors weight all modes alike, but fail where poles coincide.
     """
-    A, discrete = undamped(case, K, decay).A, case.system.discrete
+    A, discrete = (s := term.as_stability(case, K)).A, s.discrete
     left = np.linalg.eig(A.T)[1]
     candidates = [(left @ left.conj().T).real]
-    excess = max(growth_rate(A, discrete) + 1e-3 * decay, 0.0)
+    excess = max(growth_rate(A, discrete) + 1e-3 * term.decay, 0.0)
     identity = np.eye(len(A))
     A = A * math.exp(-excess) if discrete else A - excess * identity
-    unforced = np.zeros((len(A), 1))
+    zero = np.zeros((len(A), 1))
     if current is None:
-        current = storage(Loop(A, unforced, identity, unforced, discrete), 1.0, budget)
+        current = storage(Loop(A, zero, identity, zero, discrete), 1.0, budget)
     Q = min(candidates if current is None else [*candidates, current], key=np.linalg.cond)
     return Q * (len(Q) / Q.trace())
 

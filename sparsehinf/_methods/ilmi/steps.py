@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.sdp.program import Penalty, Program, Solution, Spread, Variable
+from sparsehinf._controllers.structure import Structure
+from sparsehinf._methods.ilmi.sdp.program import PenaltyCost, Program, Solution, Spread, Variable
 from sparsehinf._methods.ilmi.sdp.solve import solve
 from sparsehinf._methods.method import judge
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._problem.problem import Problem
-from sparsehinf._problem.structure import Structure
+from sparsehinf._request.problem import Problem
 
 # New near-zero entries are kept only for progress of this many times the solver's accuracy.
-_WORTH_DUST = 100.0
+_WORTH_NEAR_ZEROS = 100.0
 
 
 class Trial(NamedTuple):
@@ -34,7 +34,7 @@ def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: 
     """Return the variable Δθ, with the penalty counted in multiples of ``unit``."""
     structure = problem.structure
     theta, weights = structure.parameters(K), problem.penalty_weight / unit * structure.weights
-    penalty = Penalty(weights, theta, structure.links) if problem.penalty_weight else None
+    penalty = PenaltyCost(weights, theta, structure.links) if problem.penalty_weight else None
     lower, upper = structure.lower - theta, structure.upper - theta
     free = free & (lower < upper)
     return Variable(free, proximal=proximal, penalty=penalty, lower=lower, upper=upper)
@@ -77,27 +77,27 @@ def take_step(
             break
         step = np.where(change.mask, solution.values[change], 0)
         exact = np.clip(theta + step, structure.lower, structure.upper)
-        pull, dust = _dust(structure, program, solution, change, exact, accuracy * scale)
-        trial = tried(np.where(dust, 0.0, exact))
+        pull, near_zero = _near_zeros(structure, program, solution, change, exact, accuracy * scale)
+        trial = tried(np.where(near_zero, 0.0, exact))
         if trial.objective < to_beat:
             return trial
-        if not dust.any():
+        if not near_zero.any():
             break
-        dusty = tried(exact)
-        if dusty.objective >= to_beat:
+        unrounded = tried(exact)
+        if unrounded.objective >= to_beat:
             break
         # Entries that were zero already are seldom the needed ones.
-        tidier = tried(np.where(dust & (first == 0), 0.0, exact))
+        tidier = tried(np.where(near_zero & (first == 0), 0.0, exact))
         if tidier.objective < to_beat:
             spare = tidier
-        elif dusty.objective < to_beat * (1 - _WORTH_DUST * accuracy):
-            spare = dusty
-        program, change = program.pinned(change, dust, -theta)
-        theta = np.where(dust, 0.0, theta)
+        elif unrounded.objective < to_beat * (1 - _WORTH_NEAR_ZEROS * accuracy):
+            spare = unrounded
+        program, change = program.pinned(change, near_zero, -theta)
+        theta = np.where(near_zero, 0.0, theta)
     return spare or trial
 
 
-def _dust(
+def _near_zeros(
     structure: Structure,
     program: Program,
     solution: Solution,
@@ -112,12 +112,15 @@ def _dust(
     """
     force = program.force(change, solution) + 2 * change.proximal * solution.values[change]
     blocked = np.where(force > 0, structure.lower, structure.upper) == 0
-    dust, pull = blocked & (np.abs(theta) < 0.01 * np.abs(force)), np.ones(len(structure.costs))
+    near_zero, pull = (
+        blocked & (np.abs(theta) < 0.01 * np.abs(force)),
+        np.ones(len(structure.costs)),
+    )
     if change.penalty is not None:
         weights = change.penalty.weights
         priced = weights > 0
         pulls = np.divide(force, weights, where=priced & ~blocked, out=0 * theta)
         pull, sizes = (np.sqrt(structure.link_sums(v**2)) for v in (pulls, weights * theta))
         small = sizes < np.maximum(1 - pull, 1e-6) * max(0.01 * sizes.max(initial=0), gap)
-        dust |= small[structure.links] & priced
-    return pull, dust & change.mask
+        near_zero |= small[structure.links] & priced
+    return pull, near_zero & change.mask

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._plants.labels import counted
+from sparsehinf._plants.plant import Plant
 from sparsehinf._plots import sigma
 from sparsehinf._plots.explorer.steps import common_duration, step
 from sparsehinf._plots.pattern import edges
-from sparsehinf._problem.labels import counted
-from sparsehinf._problem.plant import Plant
 
 Json = dict[str, Any]
 

@@ -10,8 +10,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack
 
-from sparsehinf._methods.ilmi.sdp.layout import Block, Layout
-from sparsehinf._methods.ilmi.sdp.program import Inequality, Penalty, Term
+from sparsehinf._methods.ilmi.sdp.layout import Block, UnknownsLayout
+from sparsehinf._methods.ilmi.sdp.program import Inequality, PenaltyCost, Term
 from sparsehinf._numerics.system import Array
 
 
@@ -52,7 +52,9 @@ def _eigenvalues(M: Array) -> Array:
 class Semidefinite(Cone):
     """A matrix inequality F(x) + S = 0, held as s = z = diag(λ) = T S Tᵀ, with Z = Tᵀ z T."""
 
-    def __init__(self, inequality: Inequality, layout: Layout, mu: float, shift: float) -> None:
+    def __init__(
+        self, inequality: Inequality, layout: UnknownsLayout, mu: float, shift: float
+    ) -> None:
         self.inequality, self.layout = inequality, layout
         values, vectors = np.linalg.eigh(inequality.constant)
         self.lam = np.full(len(values), math.sqrt(mu))
@@ -147,7 +149,7 @@ class Norms(Cone):
     cost of t, and y = weights∘(offset + x) holds from the start.
     """
 
-    def __init__(self, block: Block, penalty: Penalty, mu: float) -> None:
+    def __init__(self, block: Block, penalty: PenaltyCost, mu: float) -> None:
         weights, offset, groups = penalty
         free = block.variable.mask & (weights > 0)
         # Fixed entries count towards the norm of a group that has free ones.

@@ -11,7 +11,7 @@ from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.ilmi.sdp.program import (
     Operand,
     Outcome,
-    Penalty,
+    PenaltyCost,
     Program,
     Solution,
     Spread,
@@ -110,7 +110,7 @@ def _spread(V: Spread, v: Any) -> Any:
     return cp.reshape(csc_array((V.factors, (V.entries, V.owners)), shape) @ v, V.shape, order="C")
 
 
-def _penalty(penalty: Penalty, entries: Any, mask: Array) -> Any:
+def _penalty(penalty: PenaltyCost, entries: Any, mask: Array) -> Any:
     weights, offset, groups = (M.ravel() for M in penalty)
     weighted = cp.multiply(weights, offset + entries)
     counted = (weights > 0) & (mask.ravel() | (offset != 0))

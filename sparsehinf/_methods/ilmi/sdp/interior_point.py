@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from sparsehinf._methods.ilmi.sdp.cones import Limits, Norms, Semidefinite
-from sparsehinf._methods.ilmi.sdp.layout import Layout
+from sparsehinf._methods.ilmi.sdp.layout import UnknownsLayout
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Solution
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
@@ -61,7 +61,7 @@ class _Path:
 
     def __init__(self, program: Program, gap: float, shift: float, budget: Budget) -> None:
         self.budget = budget
-        layout = self.layout = Layout(program, budget)
+        layout = self.layout = UnknownsLayout(program, budget)
         self.x, self.linear, self.curvature = np.zeros((3, layout.size))
         lower, upper = np.full(layout.size, -math.inf), np.full(layout.size, math.inf)
         if layout.has_level:

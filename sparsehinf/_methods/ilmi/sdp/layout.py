@@ -69,7 +69,7 @@ class Block:
         return block
 
 
-class Layout:
+class UnknownsLayout:
     """Positions in the vector x. The level, if there is one, comes last."""
 
     def __init__(self, program: Program, budget: Budget) -> None:

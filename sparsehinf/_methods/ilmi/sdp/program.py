@@ -12,7 +12,7 @@ import numpy as np
 from sparsehinf._numerics.system import Array
 
 
-class Penalty(NamedTuple):
+class PenaltyCost(NamedTuple):
     """The cost Σ_groups ‖(weights∘(offset + V))_group‖₂, which is ℓ1 with one entry a group."""
 
     weights: Array
@@ -30,7 +30,7 @@ class Variable:
     mask: Array
     symmetric: bool = False
     proximal: float = 0.0
-    penalty: Penalty | None = None
+    penalty: PenaltyCost | None = None
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
 

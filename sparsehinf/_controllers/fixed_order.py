@@ -1,0 +1,116 @@
+"""Controllers whose states are wired freely, within subsystems."""
+
+import numpy as np
+
+from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._controllers.ties import LinkRules, assembled, tied_terms
+from sparsehinf._controllers.tunable import Tunable
+from sparsehinf._numerics.system import Array, System, null_space
+from sparsehinf._numerics.wiring import with_states
+from sparsehinf._plants.controller import Controller, on_entries, parts
+
+
+class FixedOrder(Tunable):
+    """K = [[Dk, Ck], [Bk, Ak]], which may be nonzero where ``used``."""
+
+    _is_given = False
+
+    def __init__(self, used: Array, links: LinkRules, period: float) -> None:
+        super().__init__(links, period)
+        (m, p), self.wiring = self.shape, used
+        self.order = len(used) - m
+        self._parts = list(parts(used, self.shape))
+        numbers = np.arange(self.allowed.size).reshape(self.shape)
+        limit = np.pad(links.limit, (0, len(used) - m))
+        flat = np.arange(used.size).reshape(used.shape)
+        pairs = [np.c_[flat[:m, :p][used[:m, :p]], numbers[used[:m, :p]]]]
+        for states, controls, measurements in self._parts:
+            block = np.ix_(controls, measurements)
+            into, out = np.ix_(states, measurements), np.ix_(controls, states)
+            limit[m:, :p][into] = links.limit[block].min(0, initial=np.inf)
+            limit[:m, p:][out] = links.limit[block].min(1, initial=np.inf)[:, None]
+            limit[m:, p:][np.ix_(states, states)] = links.limit[block].max(initial=0)
+            # Links through shared states go by measurement, unless each control is a group.
+            groups = links.groups[block]
+            by_control = groups.shape[1] > 1 and (groups == groups[:, :1]).all()
+            ends = flat[:m, p:][out].T[:, :, None] if by_control else flat[m:, :p][into][:, None]
+            pairs.append(np.reshape(np.broadcast_arrays(ends, numbers[block]), (2, -1)).T)
+        terms = tied_terms(used, np.zeros(used.shape, int), -limit, limit)
+        entries, places = np.concatenate(pairs).T
+        carried = (
+            terms.entries.searchsorted(entries[used.flat[entries]]),
+            places[used.flat[entries]],
+        )
+        self.structure = assembled(np.zeros(used.shape), terms, carried, links)
+        self.states = np.maximum(np.indices(used.shape) + 1 - np.reshape(self.shape, (2, 1, 1)), 0)
+
+    @classmethod
+    def of_order(cls, form: ControllerForm, links: LinkRules, period: float) -> "FixedOrder":
+        """Without owners, controls that read the same measurements share states, dealt in turn."""
+        allowed, order = links.pattern & (links.limit > 0), form.order or 0
+        if (owners := form.owners) is None:
+            _, first, kinds = np.unique(allowed, axis=0, return_index=True, return_inverse=True)
+            owners = first[kinds.ravel()]
+            states = np.sort(np.resize(np.unique(owners[allowed.any(1)]), order * allowed.any()))
+        elif len(owners) == len(allowed):
+            states = np.repeat(np.unique(owners), order)
+        else:
+            raise ValueError(
+                f"owners names the subsystems of {len(owners)} controls, but the plant has "
+                f"{len(allowed)}. Give one number for each control."
+            )
+        C = (owners[:, None] == states) & allowed.any(1, keepdims=True)
+        B = ~(C.T @ ~allowed)
+        live = C.any(0) & B.any(1)
+        A = (states[:, None] == states)[np.ix_(live, live)]
+        return cls(np.block([[allowed, C[:, live]], [B[live], A]]), links, period)
+
+    @classmethod
+    def around(cls, controller: Controller, links: LinkRules) -> "FixedOrder":
+        """Return the layout in which a given controller's nonzeros are the gains."""
+        tunable, A = cls(controller.K != 0, links, controller.period), controller.loop.A
+        tunable.has_integrators = bool(
+            null_space(A - bool(controller.period) * np.eye(len(A))).size
+        )
+        tunable._is_given = True
+        return tunable
+
+    def augmented(self, system: System) -> System:
+        return with_states(system, self.order)
+
+    def on_entries(self, values: Array, name: str) -> Array:
+        return on_entries(self.wiring, values, name)
+
+    def error_sources(self) -> Array:
+        """Where links share states, each measurement and each control has an error instead."""
+        if all(part.controls.sum() * part.measurements.sum() <= 1 for part in self._parts):
+            return super().error_sources()
+        (m, p), (i, j) = self.shape, np.indices(self.wiring.shape)
+        return np.array([(1 + i) * (i < m), (1 + m + j) * (j < p)])
+
+    def controller(self, K: Array) -> Controller:
+        controller = Controller(K, self.shape, self.period)
+        return controller if self._is_given else controller.trimmed()
+
+    def gain(self, controller: Controller) -> Array:
+        """Give each part of the controller states that reach its controls. The rest lie idle."""
+        (m, p), order = self.shape, self.order
+        if controller.K.shape == self.wiring.shape and not controller.K[~self.wiring].any():
+            return controller.K
+        slots = np.full(controller.order, -1)
+        for part in parts(controller.K != 0, self.shape):
+            vacant = (own.states & ~np.isin(np.arange(order), slots) for own in self._parts)
+            rooms = [
+                np.flatnonzero(states)
+                for states, own in zip(vacant, self._parts, strict=True)
+                if states.sum() >= part.states.sum() and not (part.controls & ~own.controls).any()
+            ]
+            if not rooms:
+                raise ValueError(
+                    f"initial has {controller.order} states, which do not fit among the {order} of "
+                    "this design and its subsystems. Raise the order, or reduce initial first."
+                )
+            slots[part.states] = rooms[0][: part.states.sum()]
+        K = np.zeros(self.wiring.shape)
+        K[np.ix_(np.r_[:m, m + slots], np.r_[:p, p + slots])] = controller.K
+        return K

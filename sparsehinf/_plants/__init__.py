@@ -1,0 +1,1 @@
+"""Plants, their readers and their graphs, and the loop that a controller closes on one."""

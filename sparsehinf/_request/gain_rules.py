@@ -1,0 +1,64 @@
+"""Whether the gains themselves are as asked: the pattern, the limits, ties and fixed values."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sparsehinf._numerics.system import Array
+from sparsehinf._plants.controller import Controller, parts
+from sparsehinf._plants.labels import counted
+from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.requirement import Verdict
+
+
+def gain_verdicts(request: Request, controller: Controller) -> Iterator[Verdict]:
+    form, shape, K = request.form, controller.shape, controller.K
+    gains = np.array(list(controller.gains.values()))
+
+    def each(value: Any, default: Any = None) -> Array:
+        value = default if value is None else value
+        return np.reshape(value, shape) if np.ndim(value) else np.full(shape, value)
+
+    def none_of(name: str, broken: Array, fault: str, noun: str = "gain") -> Verdict:
+        count = int(np.count_nonzero(broken))
+        return Verdict(name, not count, lambda: f"{counted(count, noun)} {fault}")
+
+    if controller.parameters:
+        made = Controller.pid(controller.parameters, controller.period).K
+        same = made.shape == K.shape and np.allclose(made, K, rtol=1e-7, atol=1e-12)
+        verb = "realises" if same else "does not realise"
+        yield Verdict("parameters", same, lambda: f"K {verb} them")
+    pattern, limit = each(request.pattern, True) != 0, each(request.max_gain, math.inf) * 1.0
+    if request.pattern is not None:
+        noun = "link" if controller.order else "nonzero"
+        yield none_of("pattern", controller.pattern & ~pattern, "outside it", noun)
+    if np.isfinite(limit).any():
+        sizes = np.abs(gains)
+        over = sizes > (limit if controller.parameters else _on_entries(limit, controller))
+        yield none_of("max_gain", over, f"above the limit; the largest is {sizes.max():.6g}")
+    allowed = pattern & (limit > 0)
+    if form.tied is not None:
+        members = allowed & ((tied := each(form.tied)) != 0)
+        _, first, ties = np.unique(np.abs(tied[members]), return_index=True, return_inverse=True)
+        values = (gains * np.sign(tied))[:, members]
+        yield none_of("tied", values != values[:, first[ties]], "unlike the first of their tie")
+    if form.fixed is not None:
+        fixed = each(form.fixed)
+        yield none_of("fixed", (gains != fixed) & ~np.isnan(fixed), "not at the value given")
+    if form.lower is not None:
+        yield none_of("lower", allowed & (gains < each(form.lower)), "below the limit")
+    if form.upper is not None:
+        yield none_of("upper", allowed & (gains > each(form.upper)), "above the limit")
+
+
+def _on_entries(limit: Array, controller: Controller) -> Array:
+    """An entry of Bk or Ck has the least limit of the links that it serves, and Ak the highest."""
+    (m, p), order = controller.shape, controller.order
+    placed = np.pad(limit, (0, order), constant_values=limit.max())
+    for states, controls, measurements in parts(controller.K != 0, (m, p)) if order else ():
+        block = limit[np.ix_(controls, measurements)]
+        placed[m:, :p][np.ix_(states, measurements)] = block.min(0, initial=math.inf)
+        placed[:m, p:][np.ix_(controls, states)] = block.min(1, initial=math.inf)[:, None]
+    return placed

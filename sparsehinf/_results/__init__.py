@@ -1,0 +1,1 @@
+"""What a design returns, and how it is shown, checked, saved and loaded."""

@@ -1,0 +1,1 @@
+"""The stages of a run: start, optimise, sparsify and certify."""

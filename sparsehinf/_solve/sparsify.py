@@ -1,0 +1,78 @@
+"""The stage that turns a gain into one with few links."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sparsehinf._methods.method import judge, steps
+from sparsehinf._numerics.budget import Budget, OutOfTime
+from sparsehinf._numerics.system import Array
+from sparsehinf._request.problem import Problem
+from sparsehinf._search.search import LinkSearch
+from sparsehinf._solve.journal import Journal
+from sparsehinf._solve.status import Status
+from sparsehinf._solve.workers import in_parallel
+
+# The search works strictly inside its bound, so that must lie above the present γ.
+_ROOM = 1e-4
+_BESIDE_A_NEIGHBOUR = 0.15
+
+
+def sparsify(journal: Journal, budget: Budget, neighbour: Array | None = None) -> None:
+    """Drop links while γ stays below the refinement bound, then polish the rest.
+
+    A ``neighbour`` is a refined gain for a tighter bound, from which a short search is enough.
+    """
+    task, options, restarts = journal.task, journal.options, journal.options.restarts or 0
+    gamma = journal.incumbent.level
+    journal.prefer_fewer_links(max(task.request.refinement_bound(gamma), gamma * (1 + _ROOM)))
+    effort = 1 + restarts if neighbour is None else _BESIDE_A_NEIGHBOUR
+    K, first = task.to_scaled(journal.incumbent.gain), None
+    if neighbour is not None and journal.offer(task.to_scaled(neighbour), "neighbour"):
+        first = task.to_scaled(neighbour)
+    problem = replace(task.problem, lead=task.asked.below(journal.bound).lead.scaled(task.scaling))
+    # A search that is cut short has had the restarts' work already.
+    if _searched(LinkSearch(journal.rng, effort, first), problem, K, journal.offer, budget):
+        journal.status, restarts = Status.WORK_LIMIT, 0
+    calls = ((problem, K, (options.seed, 2, i), budget) for i in range(restarts))
+    for other in in_parallel(_searched_again, calls, options.n_jobs):
+        if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.gain):
+            journal.offer(other, "restart")
+        budget.check()
+    structure = problem.structure
+    theta = structure.parameters(task.to_scaled(journal.incumbent.gain))
+    kept = structure.restricted(structure.free(structure.kept(theta)))
+    journal.solved = (
+        problem.least_gamma(kept) if problem.gamma_weight else replace(problem, structure=kept)
+    )
+
+
+def _searched(
+    search: LinkSearch,
+    problem: Problem,
+    K: Array,
+    offer: Callable[[Array, str], bool],
+    budget: Budget,
+) -> bool:
+    """Offer each gain that the search proposes, and tell whether its work ran out."""
+    for iterate in steps(search, problem, search.start(problem, K, budget), budget):
+        trial = iterate.state
+        trial.is_accepted = bool(trial.phase) and offer(iterate.K, trial.phase)
+    return bool(trial.ran_out)
+
+
+def _searched_again(problem: Problem, K: Array, seed: tuple[int, ...], budget: Budget) -> Array:
+    """Return the end of a search with other random choices, or as far as time allows."""
+    found = [K]
+
+    def offer(gain: Array, phase: str) -> bool:
+        if judge(problem, gain, budget)[1] < math.inf:
+            found.append(gain)
+        return found[-1] is gain
+
+    with suppress(OutOfTime):
+        _searched(LinkSearch(np.random.default_rng(seed)), problem, K, offer, budget)
+    return found[-1]

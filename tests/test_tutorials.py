@@ -71,6 +71,15 @@ def test_is_stored_with_small_clean_outputs(path):
         assert not re.search(r"[\r\x1b]|\.py\b| at 0x", text)
 
 
+@each(TUTORIALS + [solutions_of(path) for path in TUTORIALS])
+def test_every_figure_has_alt_text_of_its_own(path):
+    for cell in read(path).cells:
+        drawn = sum("image/png" in output.get("data", {}) for output in cell.get("outputs", []))
+        alt = cell.metadata.get("mystnb", {}).get("image", {}).get("alt", "")
+        is_sentence = len(alt.split()) >= 5 and alt.endswith(".")
+        assert drawn == is_sentence, f"See tutorials/README.md on alt text for:\n{cell.source}"
+
+
 @each(TUTORIALS)
 def test_every_exercise_has_a_solution(path):
     exercises = read(path).cells[-1].source.partition("## Exercises")[2]

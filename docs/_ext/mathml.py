@@ -4,7 +4,8 @@ from docutils import nodes
 from math_core import LatexError, LatexToMathML
 from sphinx.util import logging
 
-converter = LatexToMathML(annotation=True, fancy_error=False)
+# Search excerpts are the page's text, where a TeX annotation would repeat each formula.
+converter = LatexToMathML(annotation=False, fancy_error=False)
 
 
 def visit(translator, node):

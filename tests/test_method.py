@@ -178,7 +178,6 @@ def test_a_mistake_in_a_step_is_named(function, error, words):
         (lambda K: sh.Iterate(K * np.nan), "NaN"),
         (lambda K: sh.Iterate(K, np.full((4, 4), np.inf)), "infinity"),
         (lambda K: sh.Iterate(-K), "does not stabilise"),
-        (lambda K: sh.Iterate(-5 * np.eye(2, 4, 2) + 0.9 * np.eye(2, 4)), "misses decay_rate"),
         (lambda K: sh.Iterate(K * [1, 1, 0.3, 0.3], level=1.0), "misses gamma_bound"),
     ],
 )
@@ -228,3 +227,9 @@ def test_a_start_that_does_not_stabilise_is_refused():
 def test_what_cannot_run_as_a_method_is_refused(options, error, words):
     with pytest.raises(error, match=words):
         sh.BoundedGamma(chain(2), 3).solve(**options)
+
+
+def test_a_step_that_slows_a_mode_ends_the_run_too():
+    design, slower = sh.Structured(chain(2), decay_rate=0.1), Returns(lambda K: sh.Iterate(0.1 * K))
+    with pytest.warns(sh.SynthesisWarning, match="Returns.step returned.*misses decay_rate"):
+        np.testing.assert_allclose(design.solve(method=slower, initial=START).K, START)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from global_search import best_controller, controller_form
 from graded_cases import Weighted, s, weighted
+from kernel_cases import task_of
 from loop_judge import closed, swept
 from slycot_judge import norm
 
@@ -41,6 +42,18 @@ def test_a_weighted_loop_reaches_the_optimum_of_a_global_search(seed):
 @pytest.mark.parametrize("seed", range(8, 40))
 def test_so_do_more_of_them(seed):
     assert_optimal(seed, ["pid", "order 2", "order 1"][seed % 3])
+
+
+@pytest.mark.parametrize("seed", [226, 306])
+def test_a_fast_pole_of_a_weight_does_not_keep_the_derivative_filter_fast(seed):
+    assert_optimal(seed, "pid", restarts=0)
+
+
+@pytest.mark.parametrize("form", [pi(), pid()], ids=str)
+def test_no_loop_with_a_steady_state_gain_is_refused_an_integrator(form):
+    # In these, the weights' poles lie up to nine decades apart.
+    for seed in (326, 375, 532, 542, 783, 815, 942, 1054, 1275, 1327, 1378):
+        assert not task_of(sh.Structured(weighted(seed).plant, controller=form)).note
 
 
 def test_a_first_order_controller_finds_its_integrator():

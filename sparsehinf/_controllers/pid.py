@@ -10,7 +10,7 @@ from sparsehinf._numerics.wiring import with_actuators, with_drives, with_sensor
 from sparsehinf._plants.controller import Controller, cover
 
 # A tuned filter starts this many times faster than the plant, and may slow down by this factor.
-_FIRST_SPEED, _SLOWEST = 10.0, 1e-4
+_FIRST_SPEED, _SLOWEST = 10.0, 1e-9
 
 
 class Pid(Tunable):
@@ -128,7 +128,7 @@ class Pid(Tunable):
         if self.period:
             A, B = (A - np.eye(len(A))) / self.period, B / self.period
         fastest = np.abs(np.linalg.eigvals(A)).max()
-        rate = self._rate if self._tau or fastest < _SLOWEST * self._rate else fastest
+        rate = self._rate if self._tau or fastest < 1e-7 * self._rate else fastest
         s = 1j * rate * np.geomspace(1e-3, 3, 8)
         values = (C @ np.linalg.solve(s[:, None, None] * np.eye(len(A)) - A, B[None]) + D).reshape(
             8, -1

@@ -55,7 +55,7 @@ class DelayCheck:
                 return False
             if not (self.task.request.gain_tolerance and self.is_matched):
                 return True
-            return not self._loops.fault(self.for_a_result.level(self.K, self.gamma, UNLIMITED))
+            return not self._loops.fault(self.for_gain_errors.level(self.K, self.gamma, UNLIMITED))
         return False
 
     @cached_property
@@ -98,6 +98,11 @@ class DelayCheck:
     def for_a_result(self) -> Task:
         """The task whose model a result shows. In discrete time that is exact."""
         return with_delay_order(self.task, 0) if self.task.plants[0].dt else self.finer
+
+    @property
+    def for_gain_errors(self) -> Task:
+        """A search takes many norms, so a matching model stands in for a long discrete delay."""
+        return self.finer if self._nearest[1] <= 100 * _FOR_A_RESULT else self.for_a_result
 
     @property
     def is_matched(self) -> bool:

@@ -62,7 +62,8 @@ def with_evidence(
             P, level, shortfall = certificate(loop, gamma, task.asked.gamma_bound, budget)
     worst, fragile, note = math.nan, False, ""
     if with_checks and is_matched:
-        worst, fragile, note = _under_gain_error(task, entry, budget)
+        searched = judge.for_gain_errors if isinstance(judge, DelayCheck) else task
+        worst, fragile, note = _under_gain_error(searched, entry, budget)
     return fields | {
         "plant": plants[0],
         "other_plants": plants[1:],

@@ -69,8 +69,10 @@ def _steady_gain(system: System, K: Array, states: Array) -> tuple[Array, Array]
         return None
     right, left = np.linalg.solve(inner, into), np.linalg.solve(inner.T, out.T).T
     M = A[np.ix_(states, states)] - out @ right
-    sizes = np.outer(np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=0))
-    return M, _ROUND_OFF * (sizes * np.abs(inner).max() + np.abs(M))
+    # Each sum is held to its own terms, since a weight's fast pole says nothing of the others.
+    terms = np.abs(left) @ (np.abs(inner) + system.discrete * np.eye(len(inner))) @ np.abs(right)
+    solved = np.abs(left @ (into - inner @ right))
+    return M, _ROUND_OFF * (terms + np.abs(M)) + 2 * solved
 
 
 def _dependent(M: Array, noise: Array) -> Array:

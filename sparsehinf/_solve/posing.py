@@ -122,5 +122,5 @@ def with_delay_order(task: Task, order: int) -> Task:
 def _typical_rate(plant: Plant) -> float:
     """Return the median speed of the plant's modes that move; in discrete time, by the sample."""
     speeds = np.abs(np.linalg.eigvals(plant.A) - bool(plant.dt))
-    moving = speeds[speeds > 1e-5 * speeds.max()]
+    moving = speeds[speeds > 1e-7 * speeds.max()]
     return float(np.median(moving)) if len(moving) else 0.01 if plant.dt else 1.0

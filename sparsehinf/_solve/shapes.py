@@ -99,11 +99,7 @@ class RationalShapes(Shapes):
         return np.hstack([rest, direct, top - direct * bottom, bottom])
 
     def _controller(self, terms: Array) -> Controller:
-        tunable, k, units = (
-            self.task.tunable,
-            self._order,
-            self.task.plant_scalings[0].gain,
-        )
+        tunable, k, units = self.task.tunable, self._order, self.task.plant_scalings[0].gain
         (m, p), K = tunable.shape, np.zeros(tunable.wiring.shape)
         rest, direct, top, bottom = np.split(terms, [1, 2, 2 + k])
         step, K[:m, :p] = self.rate * (tunable.period or 1), rest * self.direction

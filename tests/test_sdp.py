@@ -12,9 +12,9 @@ from sparsehinf._methods.ilmi.sdp.program import (
     Inequality,
     Outcome,
     PenaltyCost,
+    Product,
     Program,
     Spread,
-    Term,
     Variable,
 )
 from sparsehinf._methods.ilmi.sdp.solve import solve
@@ -38,7 +38,7 @@ def random_program(seed):
     def inequality(variables, level):
         root = rng.normal(size=(order, order))
         terms = [
-            Term(rng.normal(size=(order, len(V.mask))), V, rng.normal(size=(n, order)))
+            Product(rng.normal(size=(order, len(V.mask))), V, rng.normal(size=(n, order)))
             for V in variables
         ]
         return Inequality(-root @ root.T / order - 0.01 * np.eye(order), terms, level)
@@ -58,7 +58,7 @@ def tied_program(seed):
         factors = rng.normal(size=7) * (rng.uniform(size=7) < 0.8)
         K = Spread(v, (3, 3), rng.permutation(9)[:7], np.arange(7) % 4, factors)
         terms = [
-            Term(rng.normal(size=(5, k)), V, rng.normal(size=(k, 5)))
+            Product(rng.normal(size=(5, k)), V, rng.normal(size=(k, 5)))
             for V, k in ((K, 3), (P, 2), (K, 3))
         ]
         inequalities.append(Inequality(-np.diag(rng.uniform(size=5)), terms, -np.ones(5)))
@@ -67,7 +67,7 @@ def tied_program(seed):
 
 def largest_eigenvalue(M):
     nothing = Variable(np.zeros((1, 1), bool))
-    term = Term(np.ones((len(M), 1)), nothing, np.ones((1, len(M))))
+    term = Product(np.ones((len(M), 1)), nothing, np.ones((1, len(M))))
     return Program([Inequality(M, [term], -np.ones(len(M)))], level_cost=1.0)
 
 
@@ -111,8 +111,8 @@ def test_largest_eigenvalue_and_its_multiplier(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_an_unstable_matrix_has_no_lyapunov_function(solver):
     A, identity, P = np.array([[0.5, 1], [0, -1]]), np.eye(2), Variable.symmetric_matrix(2)
-    decreasing = Inequality(identity, [Term(identity, P, A)])
-    positive = Inequality(identity, [Term(-identity, P, identity)])
+    decreasing = Inequality(identity, [Product(identity, P, A)])
+    positive = Inequality(identity, [Product(-identity, P, identity)])
     solution = solve(Program([decreasing, positive]), solver)
     assert solution.outcome is Outcome.INFEASIBLE
     assert not solution.found

@@ -73,6 +73,7 @@ def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
     Parameters
     ----------
     plant : Plant
+        The generalised plant.
     **keywords
         ``max_gain`` and ``decay_rate``, as for `Synthesizer`.
 
@@ -109,6 +110,10 @@ def evaluate(
     plant : Plant or list of Plant
     K, controller : array_like, control.LTI or Result
         The controller, under either name.
+    gain_tolerance : float, optional
+        The relative error in each link's gain that `worst_gamma` allows for; 1% by default.
+    groups : {"rows", "columns"} or array_like of int, optional
+        The gains that are counted together, and lost together under ``failures="groups"``.
     **keywords
         As for `Synthesizer`.
 

@@ -19,7 +19,7 @@ class BoundedGamma(Synthesizer):
     """The sparsest gain for u = +K y whose closed-loop H∞ norm is at most ``gamma``.
 
     This is Problem 1 of the paper: minimise ‖W∘K‖₁ under the bound. Refinement drops links
-    for as long as the bound can be met, and spends any γ that is left on smaller gains.
+    for as long as the bound can be met, and then makes the gains as small as the bound allows.
 
     Parameters
     ----------
@@ -122,6 +122,8 @@ class Structured(Synthesizer):
     plant : Plant or list of Plant
     pattern : array_like, optional
         True or 1 marks a free gain. By default all are free.
+    groups : {"rows", "columns"} or array_like of int, optional
+        The gains that are lost together under ``failures="groups"``.
     **keywords
         As for `Synthesizer`.
 

@@ -38,16 +38,16 @@ class Synthesizer(ABC):
     Parameters
     ----------
     plant : Plant or list of Plant
-        One controller serves them all. They share ``ncon``, ``nmeas`` and ``dt``.
+        One controller is designed for them all. They share ``ncon``, ``nmeas`` and ``dt``.
     weights : array_like, optional
-        The cost W of each gain, shaped like K. A gain of weight 0 is free of charge.
+        The cost W of each gain, shaped like K. A gain of weight 0 is not penalised.
     groups : {"rows", "columns"} or array_like of int, optional
         Gains that are kept or dropped together: each actuator's, each sensor's, or those that
         share a number in an array shaped like K. A group costs its largest weight.
     pattern : array_like, optional
         True or 1 marks a gain that may be nonzero. By default all may.
     refine : bool
-        Whether to search for fewer links than the ℓ1 solution has, and polish them.
+        Whether to search for fewer links than the ℓ1 solution has, and tune those again.
     max_gain : float or array_like, optional
         A limit on the size of each entry of K.
     decay_rate : float
@@ -129,20 +129,20 @@ class Synthesizer(ABC):
     def solve(
         self, *, initial: ArrayLike | Result | None = None, **keywords: Unpack[SolveKeywords]
     ) -> Result:
-        """Design the gain. The result is a local optimum, checked afresh.
+        """Design the gain. The result is a local optimum, verified on the closed loop.
 
         Parameters
         ----------
         method : {"auto", "direct", "ilmi", "classic"} or Method
             "direct" moves K alone and scales to a thousand states. "ilmi" solves an SDP a
-            step, and "classic" is the paper's algorithm as printed. "auto" is the one that
-            measures best, which at present is "direct". A `Method` is one of your own.
+            step, and "classic" is the paper's algorithm as printed. "auto" is "direct", unless
+            there is a `solver`. A `Method` is one of your own.
         solver : str, optional
             A cvxpy solver for the SDPs, such as "CLARABEL", "SCS" or "MOSEK", in place of the
             built-in one. It makes "auto" mean "ilmi".
         initial : array_like, control.LTI or Result, optional
             A controller for u = +K y to start from, of this order or less.
-            It is cut to the pattern and `max_gain`, and
+            It is projected onto the pattern and `max_gain`, and
             moved further if it does not stabilise or misses the bound.
         tol : float, optional
             The relative accuracy of the objective; for "classic", the paper's ε.
@@ -152,7 +152,7 @@ class Synthesizer(ABC):
             The most seconds to take.
         restarts : int, optional
             How many further, random starts to try. By default, when γ alone is minimised, the
-            direct method tries more until they agree or have had a few seconds' worth of work.
+            direct method tries more until they agree or reach a limit on evaluations.
             Each also gives the search for links as much work again.
         seed : int
             Fixes every random choice.

@@ -76,7 +76,7 @@ def tradeoff(
         or repeats another's number of links, so a small plant may give fewer.
     time_limit : float, optional
         Seconds for the whole sweep. After that, or after Ctrl-C, unfinished points keep their
-        rough gain, with a status that says so, and points not yet reached are left out.
+        approximate gain, with a status that says so, and points not yet reached are left out.
     n_jobs : int
         How many joblib workers share any restarts, and the ℓ1 problems where those are solved
         exactly: with ``lams``, ``refine=False``, a ``tol`` or another ``method``.

@@ -8,7 +8,6 @@ The plant should be equilibrated; its measurements are ignored.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +17,8 @@ from sparsehinf._numerics.certificate import certifies, storage
 from sparsehinf._numerics.lower_bound import lower_bound
 from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.riccati import Game
-from sparsehinf._numerics.system import (
-    Array,
-    Loop,
-    System,
-    growth_rate,
-    largest_entry,
-    spectral_norm,
-)
+from sparsehinf._numerics.stability import spare_decay
+from sparsehinf._numerics.system import Array, Loop, System, largest_entry, spectral_norm
 
 # Rung k adds (10⁻ᵏ·min(level, 1))²·(|x|² + |u|²).
 _RUNGS = 9
@@ -48,10 +41,10 @@ class _Design(NamedTuple):
 def lqr_gain(system: System, decay: float = 0.0, budget: Budget = UNLIMITED) -> Array | None:
     """Return a gain under which every mode decays faster than ``decay``."""
     with np.errstate(all="ignore"):
-        moved = system.shifted(decay)
+        moved = (system := _measuring_all(system)).shifted(decay)
         for regularisation in (1.0, 1e-4, 1e4, 1e-8):
             K, _ = _riccati_gain(moved, math.inf, regularisation, budget)
-            if K is not None and _is_safely_stable(_close(system, K), decay):
+            if K is not None and spare_decay(system.close(K), decay) > 0:
                 return K
     return None
 
@@ -64,10 +57,11 @@ def gain_at(
         return lqr_gain(system, decay, budget)
     if not level > spectral_norm(system.H):
         return None
+    full = _measuring_all(system)
     with np.errstate(all="ignore"):
         # Shifting overstates the norm, so a design for a looser level may still meet this one.
         for allowance in (1.0, 1.5, 4.0, 100.0) if decay else (1.0,):
-            design = _design(system, level, budget, decay=decay, allowance=allowance)
+            design = _design(full, level, budget, decay=decay, allowance=allowance)
             if design is not None:
                 return design.K
     return None
@@ -81,6 +75,7 @@ def optimal_gain(
     Out of time, return the best gain so far. None means that no gain was found to stabilise.
     """
     designs: list[_Design] = []
+    system = _measuring_all(system)
     with np.errstate(all="ignore"), suppress(OutOfTime):
         for design in _descend(system, slack, budget):
             designs.append(design)
@@ -98,7 +93,7 @@ def optimal_gain(
         for K, gamma, _ in designs:
             if gamma > _TOLERATED * designs[0].gamma + _SMALL:
                 continue
-            loop, level = _close(system, K), gamma * (1 + 5e-4)
+            loop, level = system.close(K), gamma * (1 + 5e-4)
             if largest_entry(K) < _MODERATE or storage(loop, level, budget) is not None:
                 return K
     return designs[0].K
@@ -111,22 +106,20 @@ def _descend(system: System, slack: float, budget: Budget) -> Iterator[_Design]:
         return
     # Stabilising is worth something even if time runs out before the norm is known.
     yield _Design(K, math.inf, 0)
-    n, nd = system.G.shape
-    full = replace(system, Cy=np.eye(n), Dyd=np.zeros((n, nd)))
-    low = max(lower_bound(full, budget, tol=slack / 4), _NEGLIGIBLE)
+    low = max(lower_bound(system, budget, tol=slack / 4), _NEGLIGIBLE)
     # Where H alone sets the bound, a gain can attain it exactly. One that only comes near has an
     # all but flat response, on which other tools fail to find the norm.
     attainable = low <= spectral_norm(system.H) * (1 + slack)
     tol = 1e-10 if attainable else min(slack / 10, 1e-3)
-    best = _Design(K, peak(_close(system, K), budget, tol=tol).gamma, 0)
+    best = _Design(K, peak(system.close(K), budget, tol=tol).gamma, 0)
     yield best
     design = _design(system, 1.1 * low, budget, tol=tol) if attainable else None
     if design is not None and design.gamma < best.gamma:
         best = design
         yield best
     # The bound is usually tight. Closing in on it in steps also offers smaller gains.
-    gaps = [gap for gap in (7e-3, 3e-3, 1e-3, 1e-4) if gap > 2 * slack and n <= 100] + [0.9 * slack]
-    levels = [low * (1 + gap) for gap in gaps]
+    gaps = [gap for gap in (7e-3, 3e-3, 1e-3, 1e-4) if gap > 2 * slack and system.nstates <= 100]
+    levels = [low * (1 + gap) for gap in (*gaps, 0.9 * slack)]
     if low == _NEGLIGIBLE:
         levels = [10.0**-k for k in range(1, 8)]
     for _ in range(_MAX_LEVELS):
@@ -163,7 +156,7 @@ def _design(
         K, X = _riccati_gain(moved, allowance * level, (min(level, 1.0) * 10.0**-rung) ** 2, budget)
         if best is not None and (K is None or largest_entry(K) > largest_entry(best.K) / 2):
             break
-        if K is None or X is None or not _is_safely_stable(loop := _close(system, K), decay):
+        if K is None or X is None or spare_decay(loop := system.close(K), decay) <= 0:
             continue
         # The Riccati solution usually proves the level, for far less than the norm costs.
         proved = tol is None and certifies(loop, X / level, level)
@@ -196,11 +189,5 @@ def _riccati_gain(
     return None, None
 
 
-def _close(system: System, K: Array) -> Loop:
-    A, C = system.A + system.B @ K, system.C + system.D @ K
-    return Loop(A, system.G, C, system.H, system.discrete)
-
-
-def _is_safely_stable(loop: Loop, decay: float) -> bool:
-    round_off = 1e-13 * max(float(np.abs(loop.A).max()), 100.0)
-    return growth_rate(loop.A, loop.discrete) < -decay - round_off
+def _measuring_all(s: System) -> System:
+    return System(s.A, s.B, s.G, s.C, s.D, s.H, np.eye(s.nstates), 0 * s.G, s.discrete)

@@ -68,6 +68,12 @@ class System:
         """How much a unit of each gain changes A; never quite zero."""
         return np.outer(np.linalg.norm(self.B, axis=0), np.linalg.norm(self.Cy, axis=1)) + 1e-8
 
+    @property
+    def whole(self) -> Loop:
+        """The open loop from (d, u) to (z, y)."""
+        direct = np.block([[self.H, self.D], [self.Dyd, self.direct_term]])
+        return Loop(self.A, np.c_[self.G, self.B], np.r_[self.C, self.Cy], direct, self.discrete)
+
     def close(self, K: Array) -> Loop:
         """Return the loop from d to z under u = +K y. An ill-posed loop is all NaN."""
         if self.Dyu is not None:

@@ -66,11 +66,8 @@ class Case:
 
     def log_slope(self, K: Array, budget: Budget) -> Array:
         """Differentiate the logarithm of the highest peak by K."""
-        s, loop = (at := self.at(K)).channels, at.loop
-        (nz, nd), (m, p) = loop.H.shape, K.shape
-        feedthrough = np.block([[loop.H, s.D], [s.Dyd, np.zeros((p, m))]])
-        whole = Loop(loop.A, np.c_[loop.G, s.B], np.r_[loop.C, s.Cy], feedthrough, s.discrete)
-        R = response(whole, self.peak(K, budget).frequency)[0]
+        nz, nd = self.system.H.shape
+        R = response(self.plant_at(K, self.weight).whole, self.peak(K, budget).frequency)[0]
         left, sizes, right = np.linalg.svd(R[:nz, :nd], full_matrices=False)
         slope = np.outer(left[:, 0].conj() @ R[:nz, nd:], R[nz:, :nd] @ right[0].conj())
         return self.multiplier * slope.real / (sizes[0] or 1.0)

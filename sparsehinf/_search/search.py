@@ -25,7 +25,7 @@ _MOST_WIDENINGS = 40
 
 
 @dataclass
-class Trial:
+class Proposal:
     """An iterate's state. Whoever runs the search sets ``is_accepted`` before the next step.
 
     The last has no ``phase``, and tells if the work ran out while links were still being dropped.
@@ -55,15 +55,15 @@ class LinkSearch(Method):
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
         trials = _trials(problem, K, self.rng, budget, self.effort, self.sparser)
-        return Iterate(K, state=Trial(trials))
+        return Iterate(K, state=Proposal(trials))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
         rest = iterate.state.rest
         try:
             K, phase = rest.send(iterate.state.is_accepted)
         except StopIteration as end:
-            return Iterate(iterate.K, state=Trial(rest, ran_out=end.value))
-        return Iterate(K, state=Trial(rest, phase))
+            return Iterate(iterate.K, state=Proposal(rest, ran_out=end.value))
+        return Iterate(K, state=Proposal(rest, phase))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         return not iterate.state.phase

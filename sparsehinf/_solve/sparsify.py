@@ -59,9 +59,9 @@ def _searched(
 ) -> bool:
     """Offer each gain that the search proposes, and tell whether its work ran out."""
     for iterate in steps(search, problem, search.start(problem, K, budget), budget):
-        trial = iterate.state
-        trial.is_accepted = bool(trial.phase) and offer(iterate.K, trial.phase)
-    return bool(trial.ran_out)
+        proposal = iterate.state
+        proposal.is_accepted = bool(proposal.phase) and offer(iterate.K, proposal.phase)
+    return bool(proposal.ran_out)
 
 
 def _searched_again(problem: Problem, K: Array, seed: tuple[int, ...], budget: Budget) -> Array:

@@ -44,12 +44,12 @@ _ADVICE = {
         "Try another method, or set max_gain or decay_rate."
     ),
     Status.GAIN_UNBOUNDED: (
-        "Gamma keeps falling only as the gain grows, so the run stopped where more gain no "
-        "longer paid. Set max_gain to choose the limit yourself."
+        "Gamma keeps falling only as the gain grows, so the run stopped where more gain lowered "
+        "it very little. Set max_gain to choose the limit yourself."
     ),
     Status.WORK_LIMIT: (
-        "Links were still being dropped when the work allowed for a plant of this size was "
-        "spent, so a sparser gain probably exists. Set restarts to search for longer."
+        "The search for links reached its limit on evaluations for a plant of this size, "
+        "so a sparser gain probably exists. Set restarts to search for longer."
     ),
     Status.EVALUATED: "The gain was measured as given, not optimised.",
     Status.UNSTABLE: (

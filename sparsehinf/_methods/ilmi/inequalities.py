@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.sdp.program import Inequality, Operand, Term, Variable
+from sparsehinf._methods.ilmi.sdp.program import Inequality, Operand, Product, Variable
 from sparsehinf._numerics.system import Array, System
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -32,13 +32,13 @@ def at_level(inequality: Inequality, level: float) -> Inequality:
 def at_least(lower_bound: float, P: Variable, offset: Array | float = 0.0) -> Inequality:
     """``offset`` + P ⪰ ``lower_bound``·I."""
     identity = np.eye(len(P.mask))
-    return Inequality(lower_bound * identity - offset, [Term(-identity / 2, P, identity)])
+    return Inequality(lower_bound * identity - offset, [Product(-identity / 2, P, identity)])
 
 
 def bounded_below(inequality: Inequality, bound: float) -> Inequality:
     """Hold the matrix of an inequality ⪰ −``bound``·I."""
     constant, terms, level = inequality
-    negated = [Term(-L, variable, R) for L, variable, R in terms]
+    negated = [Product(-L, variable, R) for L, variable, R in terms]
     lower_bound = bound * np.eye(len(constant))
     return Inequality(-constant - lower_bound, negated, None if level is None else -level)
 
@@ -47,8 +47,8 @@ def centralised(system: System, X: Variable, Y: Variable) -> Inequality:
     """The bounded real lemma in X = P⁻¹ and Y = K X. The level is γ."""
     x, d, z = _selectors(system.nstates, *system.H.shape[::-1])
     terms = [
-        Term(x.T @ system.A + z.T @ system.C, X, x),
-        Term(x.T @ system.B + z.T @ system.D, Y, x),
+        Product(x.T @ system.A + z.T @ system.C, X, x),
+        Product(x.T @ system.B + z.T @ system.D, Y, x),
     ]
     constant = _sym((x.T @ system.G + z.T @ system.H) @ d)
     return Inequality(constant, terms, -d.sum(0) - z.sum(0))
@@ -58,9 +58,9 @@ def dilated(system: System, alpha: float, P: Variable, X: Variable, R: Variable)
     """The inequality of Ferrante et al., with K = R X⁻¹. The level is γ."""
     x, e, z, d = _selectors(system.nstates, system.nstates, *system.H.shape)
     terms = [
-        Term(x.T, P, e),
-        Term(x.T @ system.A - e.T + z.T @ system.C, X, x + alpha * e),
-        Term(x.T @ system.B + z.T @ system.D, R, x + alpha * e),
+        Product(x.T, P, e),
+        Product(x.T @ system.A - e.T + z.T @ system.C, X, x + alpha * e),
+        Product(x.T @ system.B + z.T @ system.D, R, x + alpha * e),
     ]
     constant = _sym((x.T @ system.G + z.T @ system.H) @ d)
     return Inequality(constant, terms, -d.sum(0) - z.sum(0))
@@ -86,8 +86,8 @@ def printed_step(
         - gamma * (d.T @ d + z.T @ z)
     )
     terms = [
-        Term(M.T / 2 + _ROOT_HALF * f.T + d.T @ G.T, dP, x),
-        Term((_ROOT_HALF * f.T - M.T / 2) @ B + z.T @ D, dK, y),
+        Product(M.T / 2 + _ROOT_HALF * f.T + d.T @ G.T, dP, x),
+        Product((_ROOT_HALF * f.T - M.T / 2) @ B + z.T @ D, dK, y),
     ]
     return Inequality(constant, terms, -d.sum(0) - z.sum(0))
 
@@ -131,12 +131,12 @@ def tangent_step(loop: System, P: Array, S: Array, dK: Operand, dP: Variable) ->
     )
     costate = B.T @ P @ v + D.T @ reached @ z
     terms = [
-        Term(v.T, dP, motion + B @ u),
-        Term(costate.T + _ROOT_HALF * f.T @ np.linalg.inv(S).T, dK, y + Dyu @ u),
+        Product(v.T, dP, motion + B @ u),
+        Product(costate.T + _ROOT_HALF * f.T @ np.linalg.inv(S).T, dK, y + Dyu @ u),
     ]
     if discrete:
         constant -= w.T @ P @ w
-        terms.append(Term(-w.T / 2, dP, w))
+        terms.append(Product(-w.T / 2, dP, w))
     # Slow states would otherwise have entries far below the solver's tolerance.
     speeds = np.linalg.norm(motion[:, :n], axis=0)
     factors = np.ones(len(constant))

@@ -97,11 +97,9 @@ def _survey(
 ) -> tuple[list[_WorstDirections], Array]:
     """Return the samples, and for each gain the most that a unit change does to the response."""
     system, (height, frequency) = case.plant_at(K), case.peak(K, budget)
-    A, G, C, H, discrete = loop = Loop(system.A, system.G, system.C, system.H, system.discrete)
+    A, _, _, H, discrete = loop = Loop(system.A, system.G, system.C, system.H, system.discrete)
     top = Peak(max(case.weight * height, 1e-100), frequency)
-    (nz, nd), (m, p) = H.shape, K.shape
-    direct = np.block([[H, system.D], [system.Dyd, np.zeros((p, m))]])
-    wide = Loop(A, np.hstack([G, system.B]), np.vstack([C, system.Cy]), direct, discrete)
+    (nz, nd), (m, p), wide = H.shape, K.shape, system.whole
     poles = np.linalg.eigvals(A)
     speeds = np.abs(np.log(poles + 0j + 1e-3 * (poles == 0))) if discrete else np.abs(poles)
     samples, by_u, by_y, at_once = [], np.zeros(m), np.zeros(p), np.zeros((m, p))

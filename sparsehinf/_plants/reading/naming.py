@@ -54,7 +54,7 @@ def _spellings(contents: Contents, standard: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Request:
+class Reading:
     """A file, and what the caller said about it."""
 
     contents: Contents
@@ -85,7 +85,7 @@ class Request:
         ]
 
 
-def make_request(contents: Contents, choices: Mapping[str, object]) -> Request:
+def make_request(contents: Contents, choices: Mapping[str, object]) -> Reading:
     wanted = {role: name for role, name in choices.items() if isinstance(name, str)}
     if "A" in wanted:
         struct = struct_of(contents.find(wanted["A"]))
@@ -95,7 +95,7 @@ def make_request(contents: Contents, choices: Mapping[str, object]) -> Request:
     omitted = frozenset(role for role, choice in choices.items() if choice is None)
     if "Cy" in omitted:  # state feedback has no direct terms in y
         omitted |= {"Dyd", "Dyu"} - set(choices)
-    return Request(contents, struct, named, frozenset(choices) | omitted, omitted)
+    return Reading(contents, struct, named, frozenset(choices) | omitted, omitted)
 
 
 def state_matrices(contents: Contents) -> list[str]:
@@ -107,7 +107,7 @@ def state_matrices(contents: Contents) -> list[str]:
             return is_unreadable(value) or value.endswith("size limit")
         if value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
             return True
-        request = Request(contents, struct_of(name), {}, frozenset(), frozenset())
+        request = Reading(contents, struct_of(name), {}, frozenset(), frozenset())
         attempts = (_apply(scheme, request) for scheme in _SCHEMES)
         return any(attempt and not attempt[1] for attempt in attempts)
 
@@ -142,7 +142,7 @@ def _why_no_state_matrix(contents: Contents) -> str:
     return f"no matrix is named A. The known names are {_KNOWN}. {HOW_TO_NAME}"
 
 
-def assign_roles(request: Request) -> Roles:
+def assign_roles(request: Reading) -> Roles:
     """Return the one reading of the file that is complete and leaves no standard name unused."""
     attempts = [attempt for scheme in _SCHEMES if (attempt := _apply(scheme, request))]
     complete = [roles for roles, missing in attempts if not missing]
@@ -172,7 +172,7 @@ def _spell(roles: Roles) -> str:
     return ", ".join(f"{role}={name!r}" for role, name in roles.items())
 
 
-def _apply(scheme: Roles, request: Request) -> tuple[Roles, list[str]] | None:
+def _apply(scheme: Roles, request: Reading) -> tuple[Roles, list[str]] | None:
     """Return a scheme's reading and the required roles that it lacks, if the caller allows it."""
     given = request.settled - request.omitted
     if given & ({"C", "D", "H"} if "Q" in scheme else {"Q", "R"}):
@@ -187,7 +187,7 @@ def _apply(scheme: Roles, request: Request) -> tuple[Roles, list[str]] | None:
     return roles, [role for role in required if role not in roles and role not in given]
 
 
-def _left_over(roles: Roles, request: Request) -> list[str]:
+def _left_over(roles: Roles, request: Reading) -> list[str]:
     used = {plain_name(name) for name in roles.values() if struct_of(name) == request.struct}
     unused = [
         name
@@ -203,7 +203,7 @@ def _left_over(roles: Roles, request: Request) -> list[str]:
     return unused
 
 
-def _why_incomplete(request: Request, attempts: list[tuple[Roles, list[str]]]) -> str:
+def _why_incomplete(request: Reading, attempts: list[tuple[Roles, list[str]]]) -> str:
     if not attempts:
         return "give either C, D and H or the weights Q and R, not both."
     meanings = {

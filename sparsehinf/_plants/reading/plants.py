@@ -11,7 +11,7 @@ from sparsehinf._plants.inputs import MAX_STATES, as_matrix
 from sparsehinf._plants.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._plants.reading import naming
 from sparsehinf._plants.reading.contents import Contents, is_unreadable, plain_name
-from sparsehinf._plants.reading.naming import HOW_TO_NAME, Request, Roles, is_zero
+from sparsehinf._plants.reading.naming import HOW_TO_NAME, Reading, Roles, is_zero
 from sparsehinf._plants.reading.timebase import timebase
 
 _UNSUPPORTED = ("E", "N")  # a descriptor matrix and an LQ cross weight
@@ -63,7 +63,7 @@ def _as_system(values: dict[str, Any], roles: Roles) -> System:
     return as_system(values, discrete=False, names=roles)
 
 
-def _refuse_stray_letters(request: Request, roles: Roles) -> None:
+def _refuse_stray_letters(request: Reading, roles: Roles) -> None:
     """Beside a capital A, the letters g, h and d are more often constants than matrices."""
     if not roles.get("A", "").rpartition(".")[2].isupper():
         return
@@ -78,7 +78,7 @@ def _refuse_stray_letters(request: Request, roles: Roles) -> None:
                 )
 
 
-def _unused(request: Request, roles: Roles) -> dict[str, Any]:
+def _unused(request: Reading, roles: Roles) -> dict[str, Any]:
     """Return the matrices near the plant that play no role in it, and may not be zero."""
     variables = {name: request.contents.matrix(name) for name in request.nearby()}
     return {
@@ -103,7 +103,7 @@ def _is_identity(value: Any, n: int) -> bool:
     return np.array_equal(np.atleast_2d(value), np.eye(n))
 
 
-def _refuse_lookalikes(request: Request, roles: Roles, system: System, absent: set[str]) -> None:
+def _refuse_lookalikes(request: Reading, roles: Roles, system: System, absent: set[str]) -> None:
     """Refuse to use a default while a variable such as Bw or Cm has the shape for that role."""
     n, direct = system.nstates, r"d[12uwdyzvf]{1,3}"
     lookalikes = {
@@ -126,7 +126,7 @@ def _refuse_lookalikes(request: Request, roles: Roles, system: System, absent: s
                 )
 
 
-def _refuse_unsupported(request: Request, roles: Roles, system: System, has_weights: bool) -> None:
+def _refuse_unsupported(request: Reading, roles: Roles, system: System, has_weights: bool) -> None:
     n = system.nstates
     for name, value in _unused(request, roles).items():
         plain = plain_name(name)

@@ -8,7 +8,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._plants.inputs import Timebase, as_timebase
 from sparsehinf._plants.reading.contents import NULL, Contents, is_unreadable, plain_name
 from sparsehinf._plants.reading.naming import (
-    Request,
+    Reading,
     Roles,
     is_blank,
     is_zero,
@@ -40,7 +40,7 @@ _ASK = (
 )
 
 
-def timebase(request: Request, roles: Roles, A: Array) -> Timebase:
+def timebase(request: Reading, roles: Roles, A: Array) -> Timebase:
     contents = request.contents
     if "dt" in roles:
         return _period(contents, roles["dt"])
@@ -74,7 +74,7 @@ def timebase(request: Request, roles: Roles, A: Array) -> Timebase:
     return True if periods else next(iter(stated.values()), 0)
 
 
-def _stated(request: Request, spare: list[str]) -> dict[str, Timebase]:
+def _stated(request: Reading, spare: list[str]) -> dict[str, Timebase]:
     """Return what each period and flag says. Those beside A overrule the rest."""
     contents, stated = request.contents, {}
     for spelling in _PERIOD, f"{_DISCRETE}|{_CONTINUOUS}":
@@ -89,7 +89,7 @@ def _stated(request: Request, spare: list[str]) -> dict[str, Timebase]:
     return stated
 
 
-def _is_hint(request: Request, roles: Roles, name: str, A: Array, is_discrete: bool) -> bool:
+def _is_hint(request: Reading, roles: Roles, name: str, A: Array, is_discrete: bool) -> bool:
     value, plain = request.contents.variables[name], plain_name(name)
     if is_unreadable(value):
         if not is_discrete and re.fullmatch(_SETTINGS, plain):

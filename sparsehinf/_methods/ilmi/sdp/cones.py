@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sparsehinf._methods.ilmi.sdp.layout import Block, UnknownsLayout
-from sparsehinf._methods.ilmi.sdp.program import Inequality, PenaltyCost, Term
+from sparsehinf._methods.ilmi.sdp.program import Inequality, PenaltyCost, Product
 from sparsehinf._numerics.system import Array
 
 
@@ -66,7 +66,7 @@ class Semidefinite(Cone):
 
     def linearise(self, x: Array, H: Array, gradient: Array) -> bool:
         T, terms, level = self.T, self.inequality.terms, self.inequality.level
-        self.terms = [Term(T @ L, variable, R @ T.T) for L, variable, R in terms]
+        self.terms = [Product(T @ L, variable, R @ T.T) for L, variable, R in terms]
         self.level = None if level is None else (T * level) @ T.T
         self.value = self.inequality.value(*self.layout.unpacked(x, terms))
         residual = T @ self.value @ T.T

@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.sparse import csr_array
 
-from sparsehinf._methods.ilmi.sdp.program import Operand, Program, Spread, Term, Variable
+from sparsehinf._methods.ilmi.sdp.program import Operand, Product, Program, Spread, Variable
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
@@ -84,14 +84,14 @@ class UnknownsLayout:
         self.size += self.has_level
 
     def unpacked(
-        self, x: Array, terms: Sequence[Term] | None = None
+        self, x: Array, terms: Sequence[Product] | None = None
     ) -> tuple[dict[Operand, Array], float]:
         """Return the matrices, or only those in some terms, and the level."""
         wanted = self.blocks if terms is None else {term.variable for term in terms}
         matrices = {V: self.blocks[V].matrix(x) for V in wanted}
         return matrices, float(x[-1]) if self.has_level else 0.0
 
-    def add_gram(self, H: Array, terms: Sequence[Term]) -> None:
+    def add_gram(self, H: Array, terms: Sequence[Product]) -> None:
         """Add the inner products of the matrices Σ Sym(L E R), E ranging over the free entries.
 
         Only the upper triangle of H is complete.

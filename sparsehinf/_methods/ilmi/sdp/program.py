@@ -66,7 +66,7 @@ class Spread:
 Operand = Variable | Spread
 
 
-class Term(NamedTuple):
+class Product(NamedTuple):
     """Sym(L V R) = L V R + (L V R)ᵀ."""
 
     L: Array
@@ -78,7 +78,7 @@ class Inequality(NamedTuple):
     """``constant`` + level·diag(``level``) + Σ ``terms`` ⪯ 0."""
 
     constant: Array
-    terms: Sequence[Term]
+    terms: Sequence[Product]
     level: Array | None = None
 
     def value(self, values: Mapping[Operand, Any], level: Any) -> Any:
@@ -91,7 +91,7 @@ class Inequality(NamedTuple):
         """Return the same constraint with its rows and columns multiplied by ``factors``."""
         return Inequality(
             self.constant * factors * factors[:, None],
-            [Term(L * factors[:, None], variable, R * factors) for L, variable, R in self.terms],
+            [Product(L * factors[:, None], variable, R * factors) for L, variable, R in self.terms],
             None if self.level is None else self.level * factors**2,
         )
 
@@ -174,6 +174,6 @@ class Program:
         inequalities = []
         for constant, terms, level in self.inequalities:
             half = sum(L @ fixed[V] @ R for L, V, R in terms if V in fixed)
-            terms = [Term(L, left.get(V, V), R) for L, V, R in terms]
+            terms = [Product(L, left.get(V, V), R) for L, V, R in terms]
             inequalities.append(Inequality(constant + half + np.transpose(half), terms, level))
         return replace(self, inequalities=inequalities), rest

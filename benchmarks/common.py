@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 import sys
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import schur
 from threadpoolctl import threadpool_limits
 
 import sparsehinf as sh
@@ -136,6 +138,13 @@ def data_folder(folder: Path, name: str) -> Path:
 def peak_megabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def schur_seconds(plant: sh.Plant) -> float:
+    """Time one Schur form of twice the plant's order, on one thread."""
+    M = np.random.default_rng(0).normal(size=(2 * plant.nstates,) * 2)
+    with threadpool_limits(1):
+        return min(timeit.repeat(lambda: schur(M), number=1, repeat=5 if len(M) < 500 else 1))
 
 
 def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:

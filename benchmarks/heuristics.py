@@ -46,15 +46,12 @@ SEARCH = {
     "dropping links in thirds": ("_search.moves.Moves.without_many", nothing),
     "dropping spare links in batches": ("_search.moves.Moves.without_spare", nothing),
     "stabilising after a loss": ("_search.moves.Moves._stabilised", nothing),
-    "spreading the added links": ("_search.moves._OVERLAP", 1.0),
     "choosing again on a finer grid": ("_search.moves.same_grids", lambda *_: True),
     "exact norms while pruning": ("_search.prune._checked_if_due", unchecked),
     "truncating first": ("_search.search.truncated", lambda sampler, x: x),
 }
 DESCENT = {
-    "going on past a stall": ("_methods.direct.direct.clearly_better", nothing),
     "Newton's method at the end": ("_methods.direct.direct.is_small", nothing),
-    "Newton's method first, if stiff": ("_methods.direct.direct.is_stiff", nothing),
     "the guessed Hessian": ("_methods.direct.hessian._DOUBT", 1e3),
     "keeping the curvature": ("_numerics.curvature.Curvature.on", lambda c, g: c.guessed(g)),
 }
@@ -66,7 +63,6 @@ STARTS = {
 }
 ILMI = {
     "momentum": ("_methods.ilmi.ilmi._MOMENTUM", 0.0),
-    "easing the proximal term": ("_methods.ilmi.ilmi._State._ease", nothing),
     "fresh Lyapunov matrices": ("_methods.ilmi.ilmi._State._close_slack", nothing),
     "restarting": ("_methods.ilmi.stopping.Trend.restart_may_pay", nothing),
     "leaving out zero links": ("_methods.ilmi.ilmi._PROMISING", -1.0),
@@ -106,31 +102,33 @@ def single_loops(folder: Path) -> Iterator[Job]:
         yield partial(objective, sh.Structured(loop.plant, controller=form, gain_tolerance=0))
 
 
-def static_gains(folder: Path) -> Iterator[Job]:
+def compleib(folder: Path, most_states: int) -> list[sh.Synthesizer]:
     library = Library(folder / "compleib", None, math.inf)
-    for plant in map(library.plant, library.names):
-        if plant.nstates <= 12:
-            yield partial(objective, sh.Structured(plant, gain_tolerance=0))
+    plants = (plant for plant in map(library.plant, library.names) if plant.nstates <= most_states)
+    return [sh.Structured(plant, gain_tolerance=0) for plant in plants]
+
+
+def by_descent(folder: Path) -> Iterator[Job]:
+    chains = (sh.SparsityPromoting(examples.mass_spring(n), 0.1, refine=False) for n in (10, 20))
+    yield from (partial(objective, design) for design in (*compleib(folder, 60), *chains))
     yield from single_loops(folder)
 
 
 def by_ilmi(folder: Path) -> Iterator[Job]:
     designs = [
         *(sh.BoundedGamma(*instance(name, 8, 10), refine=False) for name in FAMILIES),
-        *(sh.SparsityPromoting(examples.mass_spring(5), lam, refine=False) for lam in (0.01, 1)),
-        sh.Structured(examples.overlapping(), examples.overlapping_pattern(), max_gain=300),
+        sh.BoundedGamma(examples.mass_spring(20), 5, refine=False),
+        sh.SparsityPromoting(examples.mass_spring(5), 0.1, refine=False),
         sh.Structured(examples.water_network(), examples.water_network_pattern()),
-        *map(
-            sh.Structured, map(Library(folder / "compleib", None, 0).plant, ("AC3", "HE2", "NN2"))
-        ),
+        *compleib(folder, 7),
     ]
-    return (partial(objective, design, method="ilmi") for design in designs)
+    return (partial(objective, design, method="ilmi", max_iter=200) for design in designs)
 
 
 SUITES = {
     "families": (families, SEARCH),
     "large": (large, SEARCH),
-    "descent": (static_gains, DESCENT),
+    "descent": (by_descent, DESCENT),
     "starts": (single_loops, STARTS),
     "ilmi": (by_ilmi, ILMI),
 }

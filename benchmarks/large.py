@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from common import Row, in_own_process, parser_for, peak_megabytes, report
+from common import Row, in_own_process, parser_for, peak_megabytes, report, schur_seconds
 from family_plants import heated_plate
 from grids import read_network
 from matplotlib.figure import Figure
@@ -51,10 +50,7 @@ def measure(case: str, folder: Path) -> Run:
     began = time.perf_counter()
     result = sh.BoundedGamma(plant, bound).solve()
     seconds, megabytes = time.perf_counter() - began, peak_megabytes()
-    M = np.random.default_rng(0).normal(size=(2 * plant.nstates,) * 2)
-    began = time.perf_counter()
-    scipy.linalg.schur(M)
-    units = seconds / (time.perf_counter() - began)
+    units = seconds / schur_seconds(plant)
     is_right = result.gamma <= bound and has_its_norm(result)
     return Run(plant.nstates, result.nnz, seconds, units, megabytes, result.status, is_right)
 

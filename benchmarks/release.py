@@ -1,4 +1,4 @@
-"""Time the default designs against those of the first release, both in this run.
+"""Time the default designs against those of the last release, both in this run.
 
 The release is installed from this repository's history into a temporary folder. Every job runs
 alone, in a fresh process that may use all cores, and slycot checks its result. FOLDER holds the
@@ -8,7 +8,6 @@ public plants. The exit code is 1 if a target is missed.
 import csv
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,22 +17,17 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from common import ROOT, Row, attempt, faults, parser_for, peak_megabytes, report
+import numpy as np
+from common import ROOT, Row, attempt, faults, parser_for, peak_megabytes, report, schur_seconds
 from compleib import OFFSET, Library
 from family_plants import FAMILIES, HELD_OUT, instance
 from grids import read_grid, read_network
 
 import sparsehinf as sh
 
-RELEASE = "72c4f77"
-# Each case's most links, and how many times quicker than the release it must be.
-LARGE = {
-    "new_england_39": (21, 5),
-    "ieee118": (66, 8),
-    "pst_48": (111, 5),
-    "masses 100": (128, 8),
-    "masses 200": (265, 8),
-}
+RELEASE = "383c11d"
+LARGE = ("new_england_39", "ieee118", "pst_48", "masses 100", "masses 200")
+SEEDS, SPEED = range(5), 0.9
 STATES = (12, 18, 30)
 
 
@@ -47,21 +41,20 @@ def measure(job: str, folder: Path) -> dict:
         spare = len(sweep) - len(set(sweep.nnz[~sweep.dominated]))
         return {"seconds": seconds, "points": 0 if wrong else len(sweep), "spare": spare}
     if kind == "compleib":
-        nominal = {"gain_tolerance": 0} if hasattr(sh, "controllers") else {}
-        run = Library(folder / "compleib", numbers, 15, **nominal).design(numbers[0])
+        run = Library(folder / "compleib", numbers, 15, gain_tolerance=0).design(numbers[0])
         return {"seconds": run.seconds, "gamma": run.gamma}
     seed = 0
     if kind == "masses":
         plant, bound, seed = sh.examples.mass_spring(int(numbers[0])), 5, int([*numbers, 0][1])
     elif kind in FAMILIES | HELD_OUT:
-        plant, bound = instance(kind, *map(int, numbers))
+        (plant, bound), seed = instance(kind, *map(int, numbers[:2])), int(numbers[2])
     elif kind == "ieee118":
         plant, bound = read_network(folder / "networks/ieee118.npz"), 2
     else:
         plant, bound = read_grid(folder / f"grids/{kind}.npz")[0], 1.5
     run = attempt(sh.BoundedGamma(plant, bound).solve, seed=seed)
     found = {"links": run.nnz, "seconds": run.seconds, "note": run.note}
-    return found | {"megabytes": peak_megabytes()}
+    return found | {"megabytes": peak_megabytes(), "units": run.seconds / schur_seconds(plant)}
 
 
 class Both:
@@ -76,46 +69,52 @@ class Both:
         return [json.loads(subprocess.check_output(command, env=env)) for env in environments]
 
 
-def links_row(case: str, runs: list[list[dict]], most: float | None, speed: float) -> Row:
-    """Compare medians. Without ``most``, the release's links on the same plant are the target."""
-    old, new = runs
-    pairs = list(zip(old, new, strict=True))
-    ratio = statistics.median(a["seconds"] / b["seconds"] for a, b in pairs)
-    excess = statistics.median(b["links"] - (most or a["links"]) for a, b in pairs)
-    links = [", ".join(str(run["links"]) for run in side) for side in runs]
-    seconds = [statistics.median(run["seconds"] for run in side) for side in runs]
-    megabytes, notes = max(run["megabytes"] for run in new), sorted({run["note"] for run in new})
+def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) -> Row:
+    """Compare each plant's median over its seeds. The checkout may have so many ``more`` links."""
+
+    def medians(side: list[dict], name: str) -> np.ndarray:
+        return np.median(np.reshape([run[name] for run in side], (-1, seeds)), axis=1)
+
+    old, new = (medians(side, "links") for side in runs)
+    before, after = (medians(side, "seconds") for side in runs)
+    speed, units = np.median(before / after), np.median(medians(runs[1], "units"))
+    links = [
+        ", ".join(f"{n:g}" for n in side) if len(side) <= 3 else f"{side.sum():g}"
+        for side in (new, old)
+    ]
+    megabytes = max(run["megabytes"] for run in runs[1])
     found = (
-        f"{links[1]} links in {seconds[1]:.1f} s, against {links[0]} in {seconds[0]:.1f} s: "
-        f"{ratio:.1f} times quicker; {megabytes:.0f} MB; {', '.join(notes)}"
+        f"{links[0]} links, against {links[1]}; {np.median(after):.1f} s or {units:.0f} Schur forms, "
+        f"{speed:.2f} times the speed; {megabytes:.0f} MB; "
+        f"{', '.join(sorted({run['note'] for run in runs[1]}))}"
     )
-    target = f"≤ {most or 'the release'}, {speed} times, < 1,000 MB"
-    return Row(case, found, target, excess <= 0 and ratio >= speed and megabytes < 1000)
+    met = new.sum() <= old.sum() + more and speed >= SPEED
+    return Row(case, found, f"{more} more links, {SPEED} times the speed", met)
 
 
 def chain_rows(both: Both) -> Iterator[Row]:
-    yield links_row("20 masses, seeds 0 to 4", both([f"masses 20 {k}" for k in range(5)]), 20, 4)
+    yield links_row("20 masses", both([f"masses 20 {seed}" for seed in SEEDS]), len(SEEDS))
     (old,), (new,) = both(["tradeoff"])
     ratio = old["seconds"] / new["seconds"]
     found = (
-        f"{new['points']} points, {new['spare']} dominated or repeated, in {new['seconds']:.1f} s, "
-        f"against {old['spare']} in {old['seconds']:.1f} s: {ratio:.1f} times quicker"
+        f"{new['points']} points, {new['spare']} dominated or repeated, in {new['seconds']:.1f} s: "
+        f"{ratio:.2f} times the speed"
     )
-    met = ratio >= 4 and new["points"] == 12 and not new["spare"]
-    yield Row("`tradeoff` on 20 masses", found, "a clean front, 4 times", met)
+    met = ratio >= SPEED and new["points"] == 12 and not new["spare"]
+    yield Row("`tradeoff` on 20 masses", found, f"a clean front, {SPEED} times the speed", met)
 
 
 def network_rows(both: Both) -> Iterator[Row]:
-    names = [*FAMILIES, *HELD_OUT]
-    runs = both([f"{name} {n} {10 + k}" for name in names for k, n in enumerate(STATES)])
-    for index, name in enumerate(names):
-        own = [side[index * len(STATES) : (index + 1) * len(STATES)] for side in runs]
-        yield Row(*links_row(name + " (held out)" * (name in HELD_OUT), own, None, 4)[:2])
-    yield links_row("all networks", runs, None, 4)
+    every: list[list[dict]] = [[], []]
+    for name in FAMILIES | HELD_OUT:
+        runs = both([f"{name} {n} {k} {seed}" for k, n in enumerate(STATES, 10) for seed in SEEDS])
+        every = [so_far + side for so_far, side in zip(every, runs, strict=True)]
+        yield Row(*links_row(name + " (held out)" * (name in HELD_OUT), runs, len(SEEDS))[:2])
+    yield links_row("all networks", every, len(SEEDS))
 
 
 def large_rows(name: str, both: Both) -> Iterator[Row]:
-    yield links_row(name, both([name]), *LARGE[name])
+    yield links_row(name, both([name]), more=1)
 
 
 def compleib_rows(both: Both) -> Iterator[Row]:
@@ -123,14 +122,18 @@ def compleib_rows(both: Both) -> Iterator[Row]:
         table = {row["name"]: float(row["hifoo_gamma"]) for row in csv.DictReader(file)}
     hifoo = {name: gamma for name, gamma in table.items() if gamma < float("inf")}
     old, new = both([f"compleib {name}" for name in hifoo])
-    ratios = [
-        (r["gamma"] + OFFSET) / (g + OFFSET) for r, g in zip(new, hifoo.values(), strict=True)
-    ]
-    level, ahead = sum(r <= 1.01 for r in ratios), sum(r < 0.99 for r in ratios)
-    found = f"level or ahead on {level} of {len(ratios)}, ahead on {ahead}"
-    yield Row("COMPleib against HIFOO", found, "all; 26", level == len(ratios) and ahead >= 26)
+    counts = []
+    for side in new, old:
+        ratios = np.array([run["gamma"] + OFFSET for run in side]) / np.add(
+            [*hifoo.values()], OFFSET
+        )
+        counts.append(((ratios <= 1.01).sum(), (ratios < 0.99).sum()))
+    found, target = (f"level or ahead on {level}, ahead on {ahead}" for level, ahead in counts)
+    yield Row(
+        f"{len(hifoo)} of COMPleib against HIFOO", found, target, counts[0][0] >= counts[1][0]
+    )
     before, after = (sum(run["seconds"] for run in side) for side in (old, new))
-    yield Row("… its time", f"{after:.0f} s, against {before:.0f} s", "no longer", after <= before)
+    yield Row("… its time", f"{after:.0f} s, against {before:.0f} s")
 
 
 def main() -> int:

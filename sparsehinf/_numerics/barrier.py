@@ -2,7 +2,7 @@
 
 Let X and Y be the stabilising solutions of the two bounded-real Riccati equations of the
 loop divided by γ. The eigenvalues of XY lie in [0, 1), and one tends to 1 for each peak of
-the response that tends to γ. So −log det(I − XY) guards all peaks at once, however narrow,
+the response that tends to γ. So −log det(I − XY) bounds all peaks at once, however narrow,
 and does not depend on the state coordinates. A continuous loop is first mapped to discrete
 time by s = p(z − 1)/(z + 1), which changes neither X nor Y.
 """

@@ -73,7 +73,7 @@ def explore(sweep: Any, disturbance: Any, duration: Any) -> Explorer:
     data |= {
         "title": title,
         "noun": sweep._link_axis,
-        "floor": first.lower_bound if first.lower_bound < math.inf else 0,
+        "lowerBound": first.lower_bound if first.lower_bound < math.inf else 0,
         "stepNote": f"in {plant.disturbance_labels[column]}{case}",
     }
     return Explorer(title, page.fragment(data, sweep._repr_html_()))

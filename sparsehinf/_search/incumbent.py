@@ -75,7 +75,7 @@ class Incumbent:
         sampler, bounded = self._sampler, not self._sampler.problem.gamma_weight
         price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
         x = best = self.best
-        # An optimiser exploits the gaps in a grid, but a fine one is dear and may not be needed.
+        # An optimiser exploits the gaps in a grid, but a fine one is slow and may not be needed.
         finer = [1, 2.5, 6] if bounded else [2, 6]
         for fineness in FINENESS / np.array(finer[:1] * 2 * sampler.has_reserve + finer):
             ceiling = max(0.98 * self.bound, (2 * self.bound + best.peak) / 3)

@@ -14,8 +14,6 @@ from sparsehinf._numerics.system import Array
 OVERSHOOT = 1.3
 # A link may go if it takes less than this share of the room below the level.
 _ROOM = 0.9
-# Links that share a control or a measurement promise much the same thing.
-_OVERLAP = 0.3
 
 
 class Moves:
@@ -37,14 +35,10 @@ class Moves:
         structure, kept = self._structure, self._structure.kept(x.theta)
         model = Model(self.sampler, self.merit, x, structure.free(kept), survey=True)
         promise = structure.link_sums(model.promise) / self._costs / self._added * self._noise(0.5)
-        places, absent = np.zeros((2, len(kept)), int), ~kept & (self._costs > 0)
-        places[:, structure.links[structure.owners]] = divmod(
-            structure.entries, len(structure.K0.T)
-        )
-        for _ in range(min(count, absent.sum())):
-            kept[link := np.where(absent & ~kept, promise, -1).argmax()] = True
-            promise *= _OVERLAP ** (places == places[:, [link]]).sum(0)
-            self._added[link] += 1
+        absent = np.flatnonzero(~kept & (self._costs > 0))
+        chosen = absent[np.argsort(-promise[absent], kind="stable")[:count]]
+        kept[chosen] = True
+        self._added[chosen] += 1
         return fit(self.sampler, self.merit, x, 5, kept)
 
     def without_many(self, x: Sample, count: int) -> Sample | None:

@@ -97,7 +97,7 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Trials[Sample]:
-    """An exact norm can be dear, but a run that is cut short should have something to show."""
+    """An exact norm can be slow, but a run that is cut short should have something to show."""
     share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_DEAR_CHECK
     if incumbent.saving(x) > (0 if moves.sampler.has_reserve else share):
         if (yield from incumbent.challenge(x, moves.merit, "prune")):

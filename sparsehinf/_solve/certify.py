@@ -11,7 +11,7 @@ import numpy as np
 from sparsehinf._errors import SynthesisError
 from sparsehinf._methods.direct.direct import is_optimal
 from sparsehinf._methods.direct.high_gain import gain_runs_away
-from sparsehinf._methods.direct.stall import clearly_better
+from sparsehinf._methods.direct.stall import has_stalled
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -71,7 +71,7 @@ def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:
         return False
     if is_optimal(problem, problem.objective(K, gamma), journal.scaled_lower_bound, 1e-2):
         return False
-    return clearly_better(problem, K, gamma, journal.deadline, max(_CLEARLY, 20 * tol)) is not None
+    return has_stalled(problem, K, gamma, journal.deadline, max(_CLEARLY, 20 * tol))
 
 
 def _where_options_go(journal: Journal) -> str:
@@ -129,18 +129,14 @@ def _failure(journal: Journal, result: Callable[..., Any], budget: Budget) -> Sy
 
 
 def _further_tries(journal: Journal) -> str:
-    asked = journal.task.asked
+    task, design = journal.task, str(journal.task.request.design)
     remedies = {
-        "another seed": journal.task.request.design != "centralized",
-        "more free gains": not journal.task.tunable.allowed.all(),
-        "a higher max_gain": journal.task.request.max_gain is not None,
-        "a lower decay_rate": asked.decay > 0,
-        "more measurements": not journal.task.plants[0].is_state_feedback,
+        "another seed": design != "centralized",
+        "more free gains": not task.tunable.allowed.all(),
+        "a higher max_gain": task.request.max_gain is not None,
+        "a lower decay_rate": task.asked.decay > 0,
+        "more measurements": not task.plants[0].is_state_feedback,
     }
-    tries = ", ".join(remedy for remedy, applies in remedies.items() if applies)
-    return f"Try {tries}{', or ' if tries else ''}{_from_a_gain(journal)}."
-
-
-def _from_a_gain(journal: Journal) -> str:
-    design = str(journal.task.request.design).replace("centralized", "Structured")
-    return f"a start of your own with {design}(...).solve(initial=K)"
+    tries = "".join(f"{remedy}, " for remedy, applies in remedies.items() if applies)
+    start = f"a start of your own with {design.replace('centralized', 'Structured')}(...)"
+    return f"Try {tries}{'or ' * bool(tries)}{start}.solve(initial=K)."

@@ -42,7 +42,7 @@ class NoGain(Stop):
 
 
 class Journal:
-    """What the stages of a run have found, for `finish` to make a result of.
+    """What the stages of a run have found, for `certified` to make a result of.
 
     ``best`` is the latest record of least ``rank`` among those that keep every promise, and
     ``near_miss`` the stabilising start that came nearest the bound. ``initial`` is the

@@ -20,14 +20,14 @@ from sparsehinf._solve.status import Status
 
 # The share of a time limit for what only leads up to a design: a simpler form, or a fragile gain.
 SHARE_BEFORE = 0.45
-# Another valley is worth a descent if it begins this far below the end of the first.
+# Another start is worth a descent if it begins this far below the end of the first.
 _BETTER = 0.995
 
 
 def from_simpler_form(journal: Journal, optimise: Optimise, budget: Budget) -> Array | None:
     """Solve for the next simpler form first, so that a higher order is never worse.
 
-    Then look for a better valley. A sparse design does so only where that is cheap.
+    Then look for a better start. A sparse design does so only where that is cheap.
     """
     task, form, options = journal.task, journal.task.request.form, journal.options
     if (simpler := form.simpler()) is None:
@@ -46,7 +46,7 @@ def from_simpler_form(journal: Journal, optimise: Optimise, budget: Budget) -> A
 
 
 def try_other_shapes(journal: Journal, optimise: Optimise, budget: Budget) -> None:
-    """The user's start may lie in a poor valley too."""
+    """The user's start may lead to a poor local minimum too."""
     task, is_quick = journal.task, journal.options.algorithm._is_quick
     if task.request.form.simpler() and is_quick and not task.asked.penalty_weight:
         best, lower_bound = journal.incumbent, journal.scaled_lower_bound

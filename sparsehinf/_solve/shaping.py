@@ -1,6 +1,6 @@
 """A start for a controller with states, from a global search among a few coefficients.
 
-γ has many valleys in such a controller's gains, and the form below starts in a poor one as often as
+γ has many minima in such a controller's gains, and the form below starts in a poor one as often as
 not. So shapes are drawn with the plant's inverse gain at a crossover, the best are bred, and
 Newton's method follows a few of them far enough to choose.
 """

@@ -113,15 +113,12 @@ class Task:
         for known, found in self._latest:
             if np.array_equal(K, known):
                 return found
-        scaling, controller = self.scaling, self.controller(K)
-        found = assess(
-            self.request, controller, model=self.delay, speed=scaling.rate, budget=budget
-        )
+        scaling, controller, model = self.scaling, self.controller(K), self.delay
+        found = assess(self.request, controller, model=model, speed=scaling.rate, budget=budget)
         peaks = {case.name: top for case, top in zip(found.cases, found.peaks, strict=True)}
-        for scenario, asked, own in zip(
-            self.scenarios, self.asked.cases, self.problem.cases, strict=True
-        ):
-            if self.is_plain and (top := peaks.get(scenario.name)):
+        cases = zip(self.scenarios, self.asked.cases, self.problem.cases, strict=True)
+        for scenario, asked, own in cases if self.is_plain else ():
+            if top := peaks.get(scenario.name):
                 gamma = top.gamma * asked.weight / own.weight / scaling.gamma
                 own.remember(K / scaling.gain, Peak(gamma, top.frequency / scaling.rate))
         self._latest[:] = [(K.copy(), found)]

@@ -31,7 +31,6 @@ class Descent:
 
     Each case has the ``barriers`` of the terms, the lead first. Work is counted in ``evaluations``,
     which unlike seconds keep a run repeatable.
-    The gain is priced as if it were ``leeway`` times smaller.
     """
 
     K: Array
@@ -42,7 +41,6 @@ class Descent:
     value: float = math.inf
     barrier: float = math.inf
     settled: bool = False
-    leeway: float = 1.0
 
 
 def anchored(
@@ -95,7 +93,7 @@ class _Merit:
         self.size = problem.objective(descent.K, descent.level) or 1.0
         self.prices = [mu, *(term.price(mu) for term in problem.limits)]
         self.gain_price = max(0.1 * mu, _GAIN_PRICE)
-        self.squares = (problem.speeds / descent.leeway) ** 2
+        self.squares = problem.speeds**2
 
     def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Derivatives]] | None:
         problem, mu = self.problem, self.mu

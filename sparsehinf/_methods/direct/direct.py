@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
-from sparsehinf._methods.direct.grid_path import by_newton, is_small, is_stiff
+from sparsehinf._methods.direct.grid_path import by_newton, is_small
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.stall import clearly_better, vanishes
+from sparsehinf._methods.direct.stall import vanishes
 from sparsehinf._methods.method import Iterate, Method, Run, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -22,10 +22,9 @@ _FIRST_GAP, _SHRINK = 0.3, 5.0
 # The search for links leaves the ℓ1 solution at once, and keeps at most its γ.
 _BRIEF_TOL, _BRIEF_GAP = 3e-3, 0.06
 _EVALUATIONS_A_STEP = 100
-_MOST_RESUMPTIONS, _MOST_WIDENINGS = 4, 60
+_MOST_WIDENINGS = 60
 # Corners further down the working set than this leave it.
 _MOST_CORNERS = 9
-_MODERATE = 1e3
 # Newton's method prices the gain lower, so it must do this much better.
 _WORTH_MORE_GAIN = 5e-3
 
@@ -40,7 +39,6 @@ class Progress(NamedTuple):
     gap: float = 0.0
     stage_start: int = 0
     done: bool = False
-    resumptions: int = 0
     widenings: int = 0
     by_newton: int = 0
 
@@ -56,7 +54,7 @@ class Direct(Method):
     The path does not lower the true objective at every step, so a step reports the best gain
     so far. The method ends at the relative gap ``tol``, or once γ is within it of ``lower_bound``.
     A stage that has not settled after ``stage_length`` evaluations is creeping, and ends too.
-    Without that limit, an end that proves to be a stall starts the path again from a better gain.
+    Without that limit, Newton's method has the last word on a small problem.
     The descent is on a working set, which a step widens if its end does worse in other cases.
     """
 
@@ -84,16 +82,12 @@ class Direct(Method):
         n = problem.system.nstates
         limit = int(np.clip(1e6 / n**2, 15, 80)) if self.is_brief else self.stage_length
         length = limit or int(np.clip(4e4 / n, 200, 1000))
-        is_first = not (state.descent or state.by_newton)
-        if is_first and not problem.penalty_weight and is_stiff(state.working, K):
-            return self._by_newton(problem, iterate, budget)
         try:
             descent, gap = _resumed(K, state, budget), state.gap
         except NumericalTrouble:
-            if problem.penalty_weight or not (is_small(problem) or state.by_newton):
+            if problem.penalty_weight:
                 raise
-            last = iterate if state.by_newton else self._by_newton(problem, iterate, budget)
-            return Iterate(last.K, state=last.state._replace(done=True))
+            return self._by_newton(problem, iterate, budget)
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
         while True:
@@ -114,47 +108,23 @@ class Direct(Method):
             origin = descent.K if objective < math.inf else K
             state = _widened(problem, state._replace(gap=gap), descent, wider, origin, budget)
         iterate = Iterate(K, state=state)
-        if state.done and not limit and state.resumptions < _MOST_RESUMPTIONS:
-            # The gain in hand is worth more than the check.
+        # BFGS can creep to a halt in a curved valley.
+        is_doubtful = state.done and not (limit or problem.penalty_weight) and is_small(problem)
+        if is_doubtful and not vanishes(problem, K, state.gamma):
             with suppress(OutOfTime, NumericalTrouble, np.linalg.LinAlgError):
-                return self._past_a_stall(problem, iterate, budget)
+                return self._by_newton(problem, iterate, budget, _WORTH_MORE_GAIN)
         return iterate
 
-    def _by_newton(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
-        """Take a step that BFGS may not manage."""
+    def _by_newton(
+        self, problem: Problem, iterate: Iterate, budget: Budget, share: float = 0.0
+    ) -> Iterate:
+        """End the run with a step that BFGS may not manage, if that gains this ``share``."""
         K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
         gamma, objective = judge(problem, K, budget)
-        state = iterate.state._replace(by_newton=samples)
-        if not objective < state.objective:
+        state = iterate.state._replace(by_newton=samples, done=True)
+        if not objective < state.objective * (1 - share):
             return Iterate(iterate.K, state=state)
-        working = problem.working_set(K, budget)
-        state = state._replace(gamma=gamma, objective=objective, working=working)
-        return Iterate(K, state=state)
-
-    def _past_a_stall(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
-        old = iterate.state
-        K = clearly_better(problem, iterate.K, old.gamma, budget, 20 * self.tol)
-        if K is None:
-            return self._by_second_opinion(problem, iterate, budget)
-        new = self.start(problem, K, budget).state
-        # The price on the gain assumes that the scaling foresaw its size, and it may not have.
-        leeway = max(1.0, float(np.linalg.norm(problem.speeds * K)) / _MODERATE)
-        descent = replace(_resumed(K, new, budget), leeway=leeway)
-        descent = replace(descent, evaluations=old.evaluations)
-        new = new._replace(descent=descent, stage_start=old.evaluations)
-        return Iterate(K, state=new._replace(resumptions=old.resumptions + 1))
-
-    def _by_second_opinion(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
-        """BFGS can creep to a halt in a curved valley, which no straight line shows."""
-        old = iterate.state
-        if problem.penalty_weight or not is_small(problem):
-            return iterate
-        if vanishes(problem, iterate.K, old.gamma):
-            return iterate
-        found = self._by_newton(problem, iterate, budget)
-        if not found.state.objective < old.objective * (1 - _WORTH_MORE_GAIN):
-            return iterate
-        return Iterate(found.K, state=found.state._replace(done=True))
+        return Iterate(K, state=state._replace(gamma=gamma, objective=objective))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state
@@ -179,7 +149,7 @@ def _widened(
     first = replace(first, curvature=descent.curvature, evaluations=descent.evaluations)
     return fresh._replace(
         gamma=state.gamma,
-        descent=replace(first, leeway=descent.leeway),
+        descent=first,
         stage_start=descent.evaluations,
         done=False,
         widenings=state.widenings + 1,

@@ -20,10 +20,10 @@ from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
 
-# A rough descent goes just far enough for its valley to be compared with others.
+# A rough descent goes just far enough for its minimum to be compared with others.
 _ROUGH_TOL, _ROUGH_STAGE = 5e-3, 400
 _A_ROUND, _MOST_RESTARTS = 6, 48
-# Restarts that end within this share of each other count as having found the same valley.
+# Restarts that end within this share of each other count as having found the same minimum.
 _SAME, _CONSENSUS = 0.005, 4
 _EVALUATIONS = 9000
 # A working set under gain error typically has this many more cases.

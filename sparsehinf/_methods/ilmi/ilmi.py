@@ -12,7 +12,7 @@ from sparsehinf._methods.ilmi.inequalities import at_level
 from sparsehinf._methods.ilmi.integrators import adds_integrator, same_integrators, with_integrators
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._methods.ilmi.lyapunov import Frame, lyapunov_matrix, unforced
-from sparsehinf._methods.ilmi.sdp.program import Outcome, Program, Variable
+from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
 from sparsehinf._methods.ilmi.steps import Trial, as_gain, gain_change, take_step
 from sparsehinf._methods.ilmi.stopping import Trend
@@ -25,8 +25,8 @@ from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Term
 
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
-# The term on P eases, down to this weight, while it costs more than this share of the progress.
-_LEAST_PROXIMAL, _HINDRANCE = 1e-9, 0.25
+# The term on P all but stops a nearly singular P from turning, so a restart has this weight.
+_LEAST_PROXIMAL = 1e-9
 # A step is solved to this share of the last step's progress, within the two limits.
 _INEXACTNESS, _COARSEST, _FINEST = 1e-2, 1e-4, 1e-8
 _MAX_ATTEMPTS = 8
@@ -253,7 +253,6 @@ class _State:
         structure = self.problem.structure
         progress = 1 - trial.objective / self._objective
         self._accuracy = min(max(_INEXACTNESS * progress, _FINEST), _COARSEST)
-        self._ease(trial, progress)
         self._trend.add(trial.K, trial.objective)
         self._K, self._gamma = trial.K, trial.gamma
         self._behind, self.anchor = self.anchor, self._widened(reached, trial.K)
@@ -265,14 +264,6 @@ class _State:
         wanted = (trial.pull > _PROMISING) | present
         self._promising = wanted[structure.links] | (structure.weights == 0)
         return self.iterate(reached)
-
-    def _ease(self, trial: Trial, progress: float) -> None:
-        """Adapt the proximal term on P, which all but stops a nearly singular P from turning."""
-        values = trial.solution.values
-        matrices = (V for V in values if isinstance(V, Variable) and V.symmetric)
-        share = sum(V.proximal * np.vdot(values[V], values[V]) for V in matrices) / progress
-        factor = 0.1 if share > _HINDRANCE else 2.0 if share < _HINDRANCE / 10 else 1.0
-        self._proximal = min(max(factor * self._proximal, _LEAST_PROXIMAL), _PROXIMAL_P)
 
     def _close_slack(self, slack: float) -> bool:
         """Take P from the Riccati equation if the level is more than ``slack`` above the norm."""

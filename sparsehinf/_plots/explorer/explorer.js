@@ -65,7 +65,7 @@ class Panel {
   unstable() {
     write(this.svg, WIDTH / 2, HEIGHT / 2, "The closed loop is unstable.");
   }
-  floor(y, value) {
+  lowerBound(y, value) {
     if (!(value > 0 && y(value) >= TOP && y(value) <= BOTTOM)) return;
     add(this.svg, "path", {class: "rule", "stroke-dasharray": "3 3", d: `M${LEFT} ${y(value)}H${RIGHT}`});
     this.key(`┄ lower bound ${spelt(value)}`);
@@ -87,14 +87,14 @@ class Panel {
   }
 }
 
-function drawFront(figure, {points, noun, floor}, point, choose) {
+function drawFront(figure, {points, noun, lowerBound}, point, choose) {
   const panel = new Panel(figure), stable = points.filter(p => p.gamma !== null);
   if (!stable.length) return panel.unstable();
   const fitted = (values, from, to, whole) => {
     const [low, high] = extent(values);
     return scale([low, high], from, to, {log: low > 0 && high > 30 * low, pad: 0.06, whole});
   };
-  const gammas = stable.map(p => p.gamma), near = floor > Math.min(...gammas) / 3 ? [floor] : [];
+  const gammas = stable.map(p => p.gamma), near = lowerBound > Math.min(...gammas) / 3 ? [lowerBound] : [];
   const x = fitted(stable.map(p => p.links), LEFT, RIGHT, true);
   const y = fitted([...gammas, ...near], BOTTOM, TOP);
   axes(panel.svg, x, y, noun, "γ");
@@ -112,7 +112,7 @@ function drawFront(figure, {points, noun, floor}, point, choose) {
   }
   panel.key("best found", BLUE);
   if (best.length < stable.length) panel.key("○ dominated");
-  panel.floor(y, floor);
+  panel.lowerBound(y, lowerBound);
 }
 
 function drawPattern(figure, {controls, measurements, block, borders}, {pattern}) {
@@ -154,11 +154,11 @@ function drawPattern(figure, {controls, measurements, block, borders}, {pattern}
   panel.key(`strongest ${spelt(largest)}`);
 }
 
-function drawSigma(figure, {points, units, floor}, {sigma: {curves, note}}) {
+function drawSigma(figure, {points, units, lowerBound}, {sigma: {curves, note}}) {
   const panel = new Panel(figure, note || "from d to z");
   if (!curves.length) return panel.unstable();
   const all = points.flatMap(p => p.sigma.curves);
-  panel.floor(panel.curves(curves, all, curves.map(c => c.name), `frequency [${units[0]}]`, true), floor);
+  panel.lowerBound(panel.curves(curves, all, curves.map(c => c.name), `frequency [${units[0]}]`, true), lowerBound);
 }
 
 function drawStep(figure, {points, units, signals, stepNote}, {step}) {

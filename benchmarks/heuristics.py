@@ -10,15 +10,17 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest.mock import patch
 
+import control
 import numpy as np
 from common import parser_for, prepare, print_header, print_row
 from compleib import OFFSET, Library
 from family_plants import FAMILIES, HELD_OUT, instance
 from global_search import controller_form
-from graded_cases import weighted
+from graded_cases import Weighted, weighted
 from grids import read_grid, read_network
 from joblib import Parallel, delayed
 
@@ -52,6 +54,7 @@ SEARCH = {
 }
 DESCENT = {
     "Newton's method at the end": ("_methods.direct.direct.is_small", nothing),
+    "Newton's method first, if stiff": ("_methods.direct.direct.is_stiff", nothing),
     "the guessed Hessian": ("_methods.direct.hessian._DOUBT", 1e3),
     "keeping the curvature": ("_numerics.curvature.Curvature.on", lambda c, g: c.guessed(g)),
 }
@@ -110,7 +113,12 @@ def compleib(folder: Path, most_states: int) -> list[sh.Synthesizer]:
 
 def by_descent(folder: Path) -> Iterator[Job]:
     chains = (sh.SparsityPromoting(examples.mass_spring(n), 0.1, refine=False) for n in (10, 20))
-    yield from (partial(objective, design) for design in (*compleib(folder, 60), *chains))
+    motors = (
+        Weighted(11.2 / ((s + pole) * (s + 0.12)), (s / 1.5 + 20) / (s + 2e-7), 1).plant
+        for s, pole in product([control.tf("s")], (0, 1e-5, 1e-3))
+    )
+    designs = *compleib(folder, 60), *chains, *map(sh.Structured, motors)
+    yield from (partial(objective, design) for design in designs)
     yield from single_loops(folder)
 
 

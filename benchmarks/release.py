@@ -84,8 +84,8 @@ def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) 
     ]
     megabytes = max(run["megabytes"] for run in runs[1])
     found = (
-        f"{links[0]} links, against {links[1]}; {np.median(after):.1f} s or {units:.0f} Schur forms, "
-        f"{speed:.2f} times the speed; {megabytes:.0f} MB; "
+        f"{links[0]} links, against {links[1]}; {np.median(after):.1f} s or {units:.0f} Schur "
+        f"forms, {speed:.2f} times the speed; {megabytes:.0f} MB; "
         f"{', '.join(sorted({run['note'] for run in runs[1]}))}"
     )
     met = new.sum() <= old.sum() + more and speed >= SPEED

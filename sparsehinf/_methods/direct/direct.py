@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
-from sparsehinf._methods.direct.grid_path import by_newton, is_small
+from sparsehinf._methods.direct.grid_path import by_newton, is_small, is_stiff
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.stall import vanishes
 from sparsehinf._methods.method import Iterate, Method, Run, judge
@@ -82,12 +82,15 @@ class Direct(Method):
         n = problem.system.nstates
         limit = int(np.clip(1e6 / n**2, 15, 80)) if self.is_brief else self.stage_length
         length = limit or int(np.clip(4e4 / n, 200, 1000))
+        is_first = not (state.descent or state.by_newton or problem.penalty_weight)
+        if is_first and is_stiff(state.working, K):
+            return self._by_newton(problem, iterate, budget, is_last=False)
         try:
             descent, gap = _resumed(K, state, budget), state.gap
         except NumericalTrouble:
             if problem.penalty_weight:
                 raise
-            return self._by_newton(problem, iterate, budget)
+            return self._by_newton(problem, iterate, budget, is_last=True)
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
         while True:
@@ -112,19 +115,20 @@ class Direct(Method):
         is_doubtful = state.done and not (limit or problem.penalty_weight) and is_small(problem)
         if is_doubtful and not vanishes(problem, K, state.gamma):
             with suppress(OutOfTime, NumericalTrouble, np.linalg.LinAlgError):
-                return self._by_newton(problem, iterate, budget, _WORTH_MORE_GAIN)
+                return self._by_newton(problem, iterate, budget, True, _WORTH_MORE_GAIN)
         return iterate
 
     def _by_newton(
-        self, problem: Problem, iterate: Iterate, budget: Budget, share: float = 0.0
+        self, problem: Problem, iterate: Iterate, budget: Budget, is_last: bool, share: float = 0.0
     ) -> Iterate:
-        """End the run with a step that BFGS may not manage, if that gains this ``share``."""
+        """Take a step that BFGS may not manage, if that gains this ``share``."""
         K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
         gamma, objective = judge(problem, K, budget)
-        state = iterate.state._replace(by_newton=samples, done=True)
+        state = iterate.state._replace(by_newton=samples, done=is_last)
         if not objective < state.objective * (1 - share):
             return Iterate(iterate.K, state=state)
-        return Iterate(K, state=state._replace(gamma=gamma, objective=objective))
+        working = problem.working_set(K, budget)
+        return Iterate(K, state=state._replace(gamma=gamma, objective=objective, working=working))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state

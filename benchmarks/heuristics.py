@@ -54,7 +54,7 @@ SEARCH = {
 }
 DESCENT = {
     "Newton's method at the end": ("_methods.direct.direct.is_small", nothing),
-    "Newton's method first, if stiff": ("_methods.direct.direct.is_stiff", nothing),
+    "going on past a stall": ("_methods.direct.direct.clearly_better", nothing),
     "the guessed Hessian": ("_methods.direct.hessian._DOUBT", 1e3),
     "keeping the curvature": ("_numerics.curvature.Curvature.on", lambda c, g: c.guessed(g)),
 }

@@ -93,7 +93,11 @@ def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) 
 
 
 def chain_rows(both: Both) -> Iterator[Row]:
-    yield links_row("20 masses", both([f"masses 20 {seed}" for seed in SEEDS]), len(SEEDS))
+    # These runs are short, so each counts by the quickest of three.
+    rounds = [both([f"masses 20 {seed}" for seed in SEEDS]) for _ in range(3)]
+    sides = (zip(*side, strict=True) for side in zip(*rounds, strict=True))
+    runs = [[min(same, key=lambda run: run["seconds"]) for same in side] for side in sides]
+    yield links_row("20 masses", runs, len(SEEDS))
     (old,), (new,) = both(["tradeoff"])
     ratio = old["seconds"] / new["seconds"]
     found = (

@@ -9,7 +9,7 @@ from kernel_cases import chain, in_other_units, plant, pose
 
 import sparsehinf as sh
 from sparsehinf._methods.direct import direct
-from sparsehinf._methods.direct.stall import has_stalled
+from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import UNLIMITED, OutOfTime
 from sparsehinf._plants.scaling import equilibrate
@@ -39,8 +39,10 @@ def test_the_check_for_a_stall_sees_ties_and_every_case():
     problem = replace(problem, structure=tied, cases=(Case(system, 1, 0.1), Case(system, 0.5)))
     for k in (0.0, -0.2, -40.0):
         K = k * np.eye(2)
-        assert has_stalled(problem, K, problem.norm(K), UNLIMITED, 0.02)
-    assert not has_stalled(problem, -2 * np.eye(2), 0.5**0.5, UNLIMITED, 0.02)
+        better = clearly_better(problem, K, problem.norm(K), UNLIMITED, 0.02)
+        assert better[0, 0] == better[1, 1]
+        assert problem.norm(better) < 0.98 * problem.norm(K)
+    assert clearly_better(problem, -2 * np.eye(2), 0.5**0.5, UNLIMITED, 0.02) is None
 
 
 def test_a_stall_that_remains_is_not_convergence(monkeypatch):

@@ -138,7 +138,7 @@ class _Sweep:
         with progress_bar(self.options.progress, "tradeoff", "points", self.count) as self.bar:
             try:
                 self._solve(lams or self._range(), exactly=bool(lams))
-                for _ in range(0 if lams else self.count):
+                for _ in range(0 if lams else 2 * self.count):
                     tried = sorted(self.results)
                     lam = _between(tried, -np.diff(self._points(tried).link_counts) - 1)
                     if lam is None or len(self._front()) >= self.count:

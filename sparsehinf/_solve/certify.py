@@ -11,7 +11,7 @@ import numpy as np
 from sparsehinf._errors import SynthesisError
 from sparsehinf._methods.direct.direct import is_optimal
 from sparsehinf._methods.direct.high_gain import gain_runs_away
-from sparsehinf._methods.direct.stall import has_stalled
+from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -71,7 +71,7 @@ def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:
         return False
     if is_optimal(problem, problem.objective(K, gamma), journal.scaled_lower_bound, 1e-2):
         return False
-    return has_stalled(problem, K, gamma, journal.deadline, max(_CLEARLY, 20 * tol))
+    return clearly_better(problem, K, gamma, journal.deadline, max(_CLEARLY, 20 * tol)) is not None
 
 
 def _where_options_go(journal: Journal) -> str:

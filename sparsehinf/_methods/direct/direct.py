@@ -9,9 +9,9 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
-from sparsehinf._methods.direct.grid_path import by_newton, is_small, is_stiff
+from sparsehinf._methods.direct.grid_path import by_newton, is_small
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.stall import vanishes
+from sparsehinf._methods.direct.stall import clearly_better, vanishes
 from sparsehinf._methods.method import Iterate, Method, Run, judge
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -22,7 +22,7 @@ _FIRST_GAP, _SHRINK = 0.3, 5.0
 # The search for links leaves the ℓ1 solution at once, and keeps at most its γ.
 _BRIEF_TOL, _BRIEF_GAP = 3e-3, 0.06
 _EVALUATIONS_A_STEP = 100
-_MOST_WIDENINGS = 60
+_MOST_RESUMPTIONS, _MOST_WIDENINGS = 4, 60
 # Corners further down the working set than this leave it.
 _MOST_CORNERS = 9
 # Newton's method prices the gain lower, so it must do this much better.
@@ -39,6 +39,7 @@ class Progress(NamedTuple):
     gap: float = 0.0
     stage_start: int = 0
     done: bool = False
+    resumptions: int = 0
     widenings: int = 0
     by_newton: int = 0
 
@@ -54,7 +55,7 @@ class Direct(Method):
     The path does not lower the true objective at every step, so a step reports the best gain
     so far. The method ends at the relative gap ``tol``, or once γ is within it of ``lower_bound``.
     A stage that has not settled after ``stage_length`` evaluations is creeping, and ends too.
-    Without that limit, Newton's method has the last word on a small problem.
+    Without that limit, an end that proves to be a stall starts the path again from a better gain.
     The descent is on a working set, which a step widens if its end does worse in other cases.
     """
 
@@ -82,15 +83,12 @@ class Direct(Method):
         n = problem.system.nstates
         limit = int(np.clip(1e6 / n**2, 15, 80)) if self.is_brief else self.stage_length
         length = limit or int(np.clip(4e4 / n, 200, 1000))
-        is_first = not (state.descent or state.by_newton or problem.penalty_weight)
-        if is_first and is_stiff(state.working, K):
-            return self._by_newton(problem, iterate, budget, is_last=False)
         try:
             descent, gap = _resumed(K, state, budget), state.gap
         except NumericalTrouble:
             if problem.penalty_weight:
                 raise
-            return self._by_newton(problem, iterate, budget, is_last=True)
+            return self._by_newton(problem, iterate, budget)
         # With a penalty, each descent may free further zeros.
         end = descent.evaluations + min(_EVALUATIONS_A_STEP, length)
         while True:
@@ -111,24 +109,32 @@ class Direct(Method):
             origin = descent.K if objective < math.inf else K
             state = _widened(problem, state._replace(gap=gap), descent, wider, origin, budget)
         iterate = Iterate(K, state=state)
-        # BFGS can creep to a halt in a curved valley.
-        is_doubtful = state.done and not (limit or problem.penalty_weight) and is_small(problem)
-        if is_doubtful and not vanishes(problem, K, state.gamma):
+        if state.done and not limit and state.resumptions < _MOST_RESUMPTIONS:
+            # The gain in hand is worth more than the check.
             with suppress(OutOfTime, NumericalTrouble, np.linalg.LinAlgError):
-                return self._by_newton(problem, iterate, budget, True, _WORTH_MORE_GAIN)
+                return self._past_a_stall(problem, iterate, budget)
         return iterate
 
+    def _past_a_stall(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
+        K, state = iterate.K, iterate.state
+        if (better := clearly_better(problem, K, state.gamma, budget, 20 * self.tol)) is not None:
+            fresh = self.start(problem, better, budget).state
+            return Iterate(better, state=fresh._replace(resumptions=state.resumptions + 1))
+        if problem.penalty_weight or not is_small(problem) or vanishes(problem, K, state.gamma):
+            return iterate
+        # BFGS can creep to a halt in a curved valley, which no straight line shows.
+        return self._by_newton(problem, iterate, budget, _WORTH_MORE_GAIN)
+
     def _by_newton(
-        self, problem: Problem, iterate: Iterate, budget: Budget, is_last: bool, share: float = 0.0
+        self, problem: Problem, iterate: Iterate, budget: Budget, share: float = 0.0
     ) -> Iterate:
-        """Take a step that BFGS may not manage, if that gains this ``share``."""
+        """End the run with a step that BFGS may not manage, if that gains this ``share``."""
         K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
         gamma, objective = judge(problem, K, budget)
-        state = iterate.state._replace(by_newton=samples, done=is_last)
+        state = iterate.state._replace(by_newton=samples, done=True)
         if not objective < state.objective * (1 - share):
             return Iterate(iterate.K, state=state)
-        working = problem.working_set(K, budget)
-        return Iterate(K, state=state._replace(gamma=gamma, objective=objective, working=working))
+        return Iterate(K, state=state._replace(gamma=gamma, objective=objective))
 
     def converged(self, problem: Problem, previous: Iterate, iterate: Iterate) -> bool:
         state = iterate.state

@@ -12,8 +12,6 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
 
-# An equilibrated plant's mode is this slow, and this much slower than the loop's fastest.
-_SLOW = 1e-4
 _FIRST_GAP, _SHRINK, _ROUNDS, _STEPS = 0.3, 4.0, 6, 15
 # Beside the gap: the price on the gain, and the least progress of a round.
 _PRICE, _PROGRESS = 0.03, 0.05
@@ -23,17 +21,6 @@ _SMALL, _FEW_GAINS = 2.0, 60
 def is_small(problem: Problem) -> bool:
     """Tell whether the whole path costs a fraction of a second."""
     return problem.expense < _SMALL and len(problem.structure) <= _FEW_GAINS
-
-
-def is_stiff(problem: Problem, K: Array) -> bool:
-    """Tell whether a stable plant mode stays where it is, close to 0."""
-    for case in problem.cases:
-        s = case.system
-        own, closed = (np.abs(np.linalg.eigvals(A) - s.discrete) for A in (s.A, case.close(K).A))
-        slow = closed[closed < _SLOW * min(closed.max(), 1.0)]
-        if np.isclose(slow[:, None], own, rtol=1e-3, atol=0).any():
-            return True
-    return False
 
 
 def by_newton(problem: Problem, K: Array, tol: float, budget: Budget) -> tuple[Array, int]:

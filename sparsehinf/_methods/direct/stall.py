@@ -16,26 +16,30 @@ _MOST_DOUBLINGS = 24
 _VANISHING = 1e-3
 
 
-def has_stalled(problem: Problem, K: Array, gamma: float, budget: Budget, share: float) -> bool:
-    """Tell whether a gain whose objective is lower by at least this ``share`` is in sight.
+def clearly_better(
+    problem: Problem, K: Array, gamma: float, budget: Budget, share: float
+) -> Array | None:
+    """Return a gain whose objective is lower by at least this ``share``, if one is in sight.
 
     The lines tried are those of more gain, of less gain and of steepest descent. On an optimum
-    they cost a norm each. A line on which γ falls without end shows no stall.
+    they cost a norm each. A line on which γ falls without end has no best gain to offer.
     """
     structure, value = problem.structure, problem.objective(K, gamma)
-    if not (len(structure) and 0 < value < math.inf) or vanishes(problem, K, gamma):
-        return False
-    for line in _lines(problem, K, structure.parameters(K), budget):
-        lowest = value
+    theta, best, least = structure.parameters(K), None, value * (1 - share)
+    if not (len(theta) and 0 < value < math.inf) or vanishes(problem, K, gamma):
+        return None
+    for line in _lines(problem, K, theta, budget):
+        found, lowest = K, value
         for point in line:
             trial = structure.gain(np.clip(point, structure.lower, structure.upper))
-            if (there := rough_objective(problem, trial, budget)) < 0.999 * lowest:
-                lowest = there
-            elif lowest < value * (1 - share):
-                return True
-            else:
+            if not (there := rough_objective(problem, trial, budget)) < 0.999 * lowest:
                 break
-    return False
+            found, lowest = trial, there
+        else:
+            continue
+        if lowest < least:
+            best, least = found, lowest
+    return best
 
 
 def vanishes(problem: Problem, K: Array, gamma: float) -> bool:

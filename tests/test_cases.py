@@ -89,9 +89,9 @@ def test_the_fewest_links_that_survive_any_loss():
 
 @pytest.mark.slow
 def test_a_descent_works_on_few_of_the_failures(monkeypatch):
-    sizes, barriers = [], descent._barriers
+    sizes, barriers = [], descent._evaluated
     monkeypatch.setattr(
-        descent, "_barriers", lambda p, *rest: sizes.append(len(p.cases)) or barriers(p, *rest)
+        descent, "_evaluated", lambda p, *rest: sizes.append(len(p.cases)) or barriers(p, *rest)
     )
     result = sh.Structured(mass_spring(4), failures="links", max_gain=3).solve(restarts=0)
     assert len(result.cases) == 33 and np.mean(sizes) < 16

@@ -223,3 +223,9 @@ def test_the_margins_of_a_dynamic_controller_with_a_direct_term():
     result = example("given").cases["lag"]
     S = control.feedback(1, -result.controller() * lag(Dyu=0.2).sys[2, 2])
     assert result.margins()[0].disk == pytest.approx(1 / control.linfnorm(S - 0.5)[0])
+
+
+def test_a_case_shows_the_request_that_it_came_from():
+    design = sh.SparsityPromoting(sh.examples.mass_spring(2), 0.3, refine=False, failures="sensors")
+    for case in design.solve().cases.values():
+        assert (case.settings["lam"], case.settings["refine"]) == (0.3, False)

@@ -87,8 +87,8 @@ class Request:
 
     def for_one_case(self, position: int) -> "Request":
         """Keep what applies to one plant under one failure, which breaks ties and fixed gains."""
-        kept = ("decay", "others", "pattern", "weights", "groups", "delay", "pade_order")
-        own = {name: getattr(self, name) for name in kept}
+        kept = ("decay", "others", "pattern", "weights", "groups", "refine", "delay", "pade_order")
+        own = {name: getattr(self, name) for name in (*kept, "gamma_weight", "sparsity_weight")}
         return Request(
             plants=(self.plants[position],), gamma=GammaBound(self.bounds[position]), **own
         )

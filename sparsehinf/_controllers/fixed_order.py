@@ -67,7 +67,7 @@ class FixedOrder(Tunable):
 
     @classmethod
     def around(cls, controller: Controller, links: LinkRules) -> "FixedOrder":
-        """Return the layout in which a given controller's nonzeros are the gains."""
+        """Return the form in which a given controller's nonzeros are the gains."""
         tunable, A = cls(controller.K != 0, links, controller.period), controller.loop.A
         tunable.has_integrators = bool(
             null_space(A - bool(controller.period) * np.eye(len(A))).size

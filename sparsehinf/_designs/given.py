@@ -29,7 +29,8 @@ def task_for(request: Request, initial: Any = None) -> Task:
     """Pose a request. Where not all integrators can be had, those of ``initial`` stay."""
     task = posed(request, tunable_for(request))
     with computing():
-        return without_stuck_integrators(task, initial_gain(task, initial))
+        start = initial_gain(task, initial) if task.tunable.has_integrators else None
+        return without_stuck_integrators(task, start)
 
 
 def initial_gain(task: Task, given: Any) -> Array | None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.stability import spare_decay
@@ -40,7 +41,7 @@ class Assessment(Loops):
         verdicts = self.verdicts(Claims(worst_gamma=worst_gamma))
         return next((verdict for verdict in verdicts if verdict.passed is False), None)
 
-    @property
+    @cached_property
     def is_stable(self) -> bool:
         return self.gamma < math.inf and (
             self.speed is None

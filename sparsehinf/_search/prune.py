@@ -16,7 +16,7 @@ _FIRST_SLACK = 0.1
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 # The share of the links that must have gone since the last exact norm, on a small or a large plant.
-_WORTH_A_CHECK, _WORTH_A_DEAR_CHECK = 0.2, 0.45
+_WORTH_A_CHECK, _WORTH_A_SLOW_CHECK = 0.2, 0.45
 
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
@@ -98,7 +98,7 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Trials[Sample]:
     """An exact norm can be slow, but a run that is cut short should have something to show."""
-    share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_DEAR_CHECK
+    share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_SLOW_CHECK
     if incumbent.saving(x) > (0 if moves.sampler.has_reserve else share):
         if (yield from incumbent.challenge(x, moves.merit, "prune")):
             return incumbent.best

@@ -45,7 +45,7 @@ def stabilising_gains(
     budget: Budget,
     tries: int = MOST_TRIES,
 ) -> Iterator[Array]:
-    """Yield admissible gains, the most promising first. ``lower_bound`` is a lower bound on γ."""
+    """Yield admissible gains, the most promising first."""
 
     def projected(K: Array) -> Array:
         return with_idle_states_used(problem, problem.structure.projected(K), rng, budget)

@@ -63,7 +63,7 @@ class GammaBound(Requirement):
     def verdicts(self, loops: Loops, claims: Claims) -> Iterator[Verdict]:
         if self.limit == math.inf:
             return
-        gammas, bounds = loops.gammas.copy(), self.bounds(len(loops.plants))
+        gammas, bounds = loops.gammas, self.bounds(len(loops.plants))
         gammas[gammas.argmax()] = max(gammas.max(), claims.gamma)
         own = bounds[[case.position for case in loops.cases]]
         k = np.lexsort((gammas / own, gammas > own))[-1]

@@ -18,7 +18,17 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, Row, attempt, faults, parser_for, peak_megabytes, report, schur_seconds
+from common import (
+    ROOT,
+    Row,
+    agree,
+    attempt,
+    faults,
+    parser_for,
+    peak_megabytes,
+    report,
+    schur_seconds,
+)
 from compleib import OFFSET, Library
 from family_plants import FAMILIES, HELD_OUT, instance
 from grids import read_grid, read_network
@@ -92,13 +102,17 @@ def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) 
     return Row(case, found, f"{more} more links, {SPEED} times the speed", met)
 
 
-def chain_rows(both: Both) -> Iterator[Row]:
-    # These runs are short, so each counts by the quickest of three.
-    rounds = [both([f"masses 20 {seed}" for seed in SEEDS]) for _ in range(3)]
+def quickest(both: Both, jobs: list[str]) -> list[list[dict]]:
+    """A single run is noisy, so each job counts by the quickest of three."""
+    rounds = [both(jobs) for _ in range(3)]
     sides = (zip(*side, strict=True) for side in zip(*rounds, strict=True))
-    runs = [[min(same, key=lambda run: run["seconds"]) for same in side] for side in sides]
+    return [[min(same, key=lambda run: run["seconds"]) for same in side] for side in sides]
+
+
+def chain_rows(both: Both) -> Iterator[Row]:
+    runs = quickest(both, [f"masses 20 {seed}" for seed in SEEDS])
     yield links_row("20 masses", runs, len(SEEDS))
-    (old,), (new,) = both(["tradeoff"])
+    (old,), (new,) = quickest(both, ["tradeoff"])
     ratio = old["seconds"] / new["seconds"]
     found = (
         f"{new['points']} points, {new['spare']} dominated or repeated, in {new['seconds']:.1f} s: "
@@ -118,7 +132,7 @@ def network_rows(both: Both) -> Iterator[Row]:
 
 
 def large_rows(name: str, both: Both) -> Iterator[Row]:
-    yield links_row(name, both([name]), more=1)
+    yield links_row(name, quickest(both, [name]), more=1)
 
 
 def compleib_rows(both: Both) -> Iterator[Row]:
@@ -136,6 +150,9 @@ def compleib_rows(both: Both) -> Iterator[Row]:
     yield Row(
         f"{len(hifoo)} of COMPleib against HIFOO", found, target, counts[0][0] >= counts[1][0]
     )
+    for name, was, now in zip(hifoo, old, new, strict=True):
+        if not agree(was["gamma"] + OFFSET, now["gamma"] + OFFSET):
+            yield Row(f"… {name}", f"γ = {now['gamma']:.5g}, against {was['gamma']:.5g}")
     before, after = (sum(run["seconds"] for run in side) for side in (old, new))
     yield Row("… its time", f"{after:.0f} s, against {before:.0f} s")
 

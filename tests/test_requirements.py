@@ -22,6 +22,8 @@ class SizeTerm(Term):
     limit: float
     units: object = 1.0
 
+    name = "frobenius"
+
     def value(self, case, K, budget, tol=0):
         return np.linalg.norm(self.units * case.multiplier * K)
 

@@ -211,7 +211,7 @@ def convex_structured(
 
 
 def _request(name: str, *arguments: Any, **keywords: Any) -> Request:
-    return replace(Structured(*arguments, **keywords)._request(), design=name)
+    return replace(Structured(*arguments, **keywords)._request(), design=name, is_baseline=True)
 
 
 def _assessed(task: Task, K: Array, began: float) -> Result:

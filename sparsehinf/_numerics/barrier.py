@@ -33,9 +33,9 @@ class Slopes(NamedTuple):
 Evaluation = tuple[float, Callable[[], Slopes]]
 
 
-def bilinear_pole(A: Array) -> float:
-    """Choose the p that maps the eigenvalues of A furthest inside the unit circle."""
-    poles = np.linalg.eigvals(A)
+def bilinear_pole(A: Array, discrete: bool) -> float:
+    """Choose the p that maps the eigenvalues of a continuous A furthest inside the unit circle."""
+    poles = np.zeros(1) if discrete else np.linalg.eigvals(A)
     sizes = np.abs(poles)
     if not sizes.max() > 0:
         return 1.0

@@ -53,8 +53,6 @@ def gain_at(
     system: System, level: float, decay: float = 0.0, budget: Budget = UNLIMITED
 ) -> Array | None:
     """Return a moderate gain with a norm below ``level`` and modes that beat ``decay``."""
-    if level == math.inf:
-        return lqr_gain(system, decay, budget)
     if not level > spectral_norm(system.H):
         return None
     full = _measuring_all(system)

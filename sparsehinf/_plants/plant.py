@@ -397,8 +397,7 @@ class Plant:
         """
         inputs = self.disturbance_labels + self.control_labels
         z = labels.kept_apart(self.performance_labels, inputs + self.measurement_labels, "z")
-        D = np.block([[self.H, self.D], [self.Dyd, self.Dyu]])
-        matrices = self.A, np.hstack([self.G, self.B]), np.vstack([self.C, self.Cy]), D
+        matrices = self._system.whole[:4]
         return self._state_space(matrices, inputs, z + self.measurement_labels, self._system_name)
 
     def sample(

@@ -19,7 +19,7 @@ from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.requirement import Term
 
 # A working set grows by up to this many cases, each worse than it by this share.
-_A_FEW, _NOTICEABLY = 3, 1e-4
+A_FEW, _NOTICEABLY = 3, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,11 @@ class Problem:
         return self.lead.limit
 
     @cached_property
+    def stated_limits(self) -> list[Term]:
+        """The limits that ask for more than a stable loop."""
+        return [term for term in self.limits if not term.is_implied]
+
+    @cached_property
     def decay(self) -> float:
         """The decay rate that the terms demand of every pole."""
         return max(term.decay for term in self.limits)
@@ -73,7 +78,7 @@ class Problem:
     def expense(self) -> float:
         """The work of closing all loops on a grid, as a multiple of that on the smallest plants."""
         operations = 0
-        for system in (case.system for case in self.cases[:_A_FEW]):
+        for system in (case.system for case in self.cases[:A_FEW]):
             (m, p), nd = system.gain_shape, system.G.shape[1]
             operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
         return 1 + operations / 2e6
@@ -126,7 +131,7 @@ class Problem:
 
     def working_set(self, K: Array, budget: Budget) -> "Problem":
         """Return the problem for the cases to begin with."""
-        first = self.on(self.cases if len(self.cases) <= _A_FEW else self.cases[:1])
+        first = self.on(self.cases if len(self.cases) <= A_FEW else self.cases[:1])
         return self.widened(first, K, budget, len(first.cases)) or first
 
     def widened(
@@ -145,7 +150,7 @@ class Problem:
             for height, case in ranked
             if case not in working.cases
             and (height > level or height == math.inf or not self.on([case]).within_limits(K))
-        ][:_A_FEW]
+        ][:A_FEW]
         if not more:
             return None
         order = sorted(working.cases, key=lambda case: -self.lead.value(case, K, budget))
@@ -155,8 +160,7 @@ class Problem:
 
     def within_limits(self, K: Array) -> bool:
         """Tell whether the terms besides the lead hold, given that every case is stable."""
-        stated = [term for term in self.limits if not term.is_implied]
-        return all(term.holds(case, K) for term in stated for case in self.distinct(K))
+        return all(term.holds(case, K) for term in self.stated_limits for case in self.distinct(K))
 
     def unstable(self, K: Array, budget: Budget) -> list[Case]:
         """Return a few cases or corners in which a mode does not decay fast enough."""
@@ -164,7 +168,7 @@ class Problem:
         if self.error and min(spares.values()) > 0:
             corners = self.error.corners(spares, K, budget)
             spares = {case: self._spare(case, K) for _, case in corners}
-        slowest = sorted(spares, key=spares.__getitem__)[:_A_FEW]
+        slowest = sorted(spares, key=spares.__getitem__)[:A_FEW]
         return [case for case in slowest if spares[case] <= 0]
 
     def spare_decay(self, K: Array) -> float:

@@ -27,7 +27,8 @@ class Request:
 
     Those are the bound on ``gamma``, the ``decay`` rate and any ``others``. Most other fields are
     the arguments of `Synthesizer`. ``design`` names what was called, and ``pade_order`` is that
-    of the delays in a result's closed loop.
+    of the delays in a result's closed loop. A baseline is only a yardstick, and so is left as
+    fragile as it is.
     """
 
     plants: tuple[Plant, ...]
@@ -48,15 +49,11 @@ class Request:
     failures: str | Array | None = None
     delay: Array | float = 0.0
     pade_order: int = 0
+    is_baseline: bool = False
 
     @property
     def requirements(self) -> tuple[Requirement, ...]:
         return self.gamma, self.decay, *self.others
-
-    @property
-    def is_baseline(self) -> bool:
-        """Whether the controller is only a yardstick, and so is left as fragile as it is."""
-        return self.design in ("centralized", "convex_structured", "evaluate")
 
     @property
     def bounds(self) -> Array:

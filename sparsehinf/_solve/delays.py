@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class DelayCheck:
     def __init__(self, task: Task, K: Array, budget: Budget = UNLIMITED) -> None:
         self.task, self.K, self._budget = task, K, budget
         self._loops = assess(task.request, task.controller(K))
+        self._error = cache(self._error_at)
 
     @property
     def gamma(self) -> float:
@@ -138,7 +139,7 @@ class DelayCheck:
         # Padé's approximant has the right phase up to nearly twice its order.
         return math.ceil(phase / 2 + phase ** (1 / 3))
 
-    def _error(self, order: int) -> float:
+    def _error_at(self, order: int) -> float:
         """Return the largest relative error in a case's norm."""
         model, true = self.task.delay._replace(order=order), self._loops
         norms = assess(true.request, true.controller, model=model, budget=self._budget).gammas

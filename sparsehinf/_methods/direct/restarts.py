@@ -29,6 +29,8 @@ _EVALUATIONS = 9000
 # A working set under gain error typically has this many more cases.
 _CORNERS = 10
 _FINALISTS, _HOPE = 3, 1.05
+# Of every three restarts, these begin from a simpler form's gain and from the best one, shaken.
+_IDLE, _SHAKEN = 1, 2
 
 
 class Finding(NamedTuple):
@@ -76,10 +78,10 @@ def rough_descent(
     """
     rng = np.random.default_rng(seed)
     guess = random_gain(problem, rng)
-    if seed[-1] % 3 == 2:
+    if seed[-1] % 3 == _SHAKEN:
         guess = problem.structure.projected(near * rng.normal(0.5, 1.0, near.shape) + 0.1 * guess)
     with suppress(OutOfTime):
-        if seed[-1] % 3 == 1 and idle is not None:
+        if seed[-1] % 3 == _IDLE and idle is not None:
             used = with_idle_states_used(problem, idle, rng, budget)
             guess = guess if used is idle else used
         if (stable := stabilised(problem, guess, budget)) is not None:

@@ -56,7 +56,7 @@ def _faster(problem: Problem, K: Array, decay: float, mu: float, budget: Budget)
     budget.check()
     cases, structure, squares = problem.cases, problem.structure, problem.speeds**2
     shifted = [case.close(K).A + decay * np.eye(case.system.nstates) for case in cases]
-    poles = [1.0 if problem.system.discrete else bilinear_pole(A) for A in shifted]
+    poles = [bilinear_pole(A, problem.system.discrete) for A in shifted]
 
     def barriers(K: Array, decay: float) -> list[tuple[Evaluation, Array | float]]:
         """Return each case's barrier and multiplier, or nothing if a mode outlasts ``decay``."""

@@ -13,7 +13,7 @@ from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.centralized import gain_at, lqr_gain, optimal_gain
+from sparsehinf._numerics.centralized import optimal_gain
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.requirements.requirement import Term
@@ -32,8 +32,7 @@ def is_convex(problem: Problem) -> bool:
     free = (
         len(structure) == structure.K0.size and np.isinf([structure.lower, structure.upper]).all()
     )
-    limited = not all(term.is_implied for term in problem.limits)
-    nominal = not (limited or problem.error or problem.penalty_weight)
+    nominal = not (problem.stated_limits or problem.error or problem.penalty_weight)
     return bool(plain and free and nominal and problem.states is None)
 
 
@@ -162,23 +161,15 @@ def _behind_direct_term(problem: Problem, K: Array) -> Array:
 
 
 def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array]:
-    """Return a moderate centralised gain for the first plant, as near as y allows, and K₀."""
-    Cy, K0 = problem.system.Cy, problem.structure.K0
-    if not problem.pattern.any() or (Kx := _state_feedback(problem, lower_bound, budget)) is None:
+    """Return moderate centralised gains for the first plant, as near as y allows, and K₀."""
+    case, Cy, K0 = problem.cases[0], problem.system.Cy, problem.structure.K0
+    if not problem.pattern.any():
         return [K0]
-    budget.check()
-    K = Kx if np.array_equal(Cy, np.eye(Cy.shape[1])) else Kx @ np.linalg.pinv(Cy)
-    return [_behind_direct_term(problem, K), K0]
-
-
-def _state_feedback(problem: Problem, lower_bound: float, budget: Budget) -> Array | None:
-    system, bound, decay = problem.system, problem.lead.limit, 1.05 * problem.decay
     if is_convex(problem):
-        return optimal_gain(system, budget, largest=TOP_SPEED)
-    # The optimum itself may need unbounded gain, from which every method is slow to return.
-    relaxed = 1.5 * lower_bound if bound == math.inf else lower_bound + 0.7 * (bound - lower_bound)
-    for level in (relaxed, (relaxed + 99 * bound) / 100):
-        own = level / problem.cases[0].weight
-        if 0 < own < math.inf and (Kx := gain_at(system, own, decay, budget)) is not None:
-            return Kx
-    return lqr_gain(system, decay, budget)
+        gains = [K for K in [optimal_gain(case.system, budget, largest=TOP_SPEED)] if K is not None]
+    else:
+        gains = problem.lead.state_feedbacks(case, 1.05 * problem.decay, lower_bound, budget)
+    budget.check()
+    if not np.array_equal(Cy, np.eye(Cy.shape[1])):
+        gains = [K @ np.linalg.pinv(Cy) for K in gains]
+    return [*(_behind_direct_term(problem, K) for K in gains), K0]

@@ -20,7 +20,7 @@ from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.case import Case
-from sparsehinf._request.problem import Problem
+from sparsehinf._request.problem import A_FEW, Problem
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Term
 
@@ -41,9 +41,9 @@ MEMORY_LIMIT = 4e9
 def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
     """Estimate the bytes that one step takes at its peak, with the largest working set."""
     systems = sorted((case.system for case in problem.cases), key=lambda system: -system.nstates)
-    corners = systems[:1] * (_MOST_CORNERS + 2) if problem.error else []
-    stated = sum(not term.is_implied for term in problem.limits)
-    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * stated
+    # A few corners have just joined, and one of the highest places is a case's own.
+    corners = systems[:1] * (_MOST_CORNERS + A_FEW - 1) if problem.error else []
+    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * len(problem.stated_limits)
     m, unknowns = len(problem.pattern), sum(math.comb(s.nstates + 1, 2) for s in held)
     if classic:
         orders = [2 * problem.system.nstates + sum(problem.system.H.shape), problem.system.nstates]
@@ -75,11 +75,10 @@ class Ilmi(Method):
     _equilibrated = _is_general = True
 
     def _refuse(self, request: Request, problem: Problem) -> None:
-        for requirement, term in zip(request.requirements[1:], problem.limits, strict=True):
+        for term in problem.limits:
             if not term.has_inequality:
                 raise ValueError(
-                    f'method="ilmi" has no matrix inequality for {requirement.name}. '
-                    'Use method="direct".'
+                    f'method="ilmi" has no matrix inequality for {term.name}. Use method="direct".'
                 )
         refuse_too_large(problem, self.solver, False, 'method="ilmi"')
 

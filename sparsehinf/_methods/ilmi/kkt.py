@@ -154,7 +154,7 @@ class _Fit:
         self.scale /= max(1.0, float(np.linalg.norm(self.scale * self.penalty.gradient(theta))))
         self.base = np.append(0 * theta, [-problem.gamma_weight * self.gamma / objective, 0])
         self.columns = [self._term(each, np.eye(len(each.slack))[-1]) for each in self.samples]
-        for term in (term for term in problem.limits if not term.is_implied):
+        for term in problem.stated_limits:
             for case in problem.distinct(K):
                 budget.check()
                 for by_K, slack in term.active_gradients(case, K):

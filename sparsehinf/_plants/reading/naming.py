@@ -85,7 +85,7 @@ class Reading:
         ]
 
 
-def make_request(contents: Contents, choices: Mapping[str, object]) -> Reading:
+def begin_reading(contents: Contents, choices: Mapping[str, object]) -> Reading:
     wanted = {role: name for role, name in choices.items() if isinstance(name, str)}
     if "A" in wanted:
         struct = struct_of(contents.find(wanted["A"]))
@@ -107,8 +107,8 @@ def state_matrices(contents: Contents) -> list[str]:
             return is_unreadable(value) or value.endswith("size limit")
         if value.ndim == 2 and value.shape[0] == value.shape[1] > 1:
             return True
-        request = Reading(contents, struct_of(name), {}, frozenset(), frozenset())
-        attempts = (_apply(scheme, request) for scheme in _SCHEMES)
+        reading = Reading(contents, struct_of(name), {}, frozenset(), frozenset())
+        attempts = (_apply(scheme, reading) for scheme in _SCHEMES)
         return any(attempt and not attempt[1] for attempt in attempts)
 
     return [name for name in _spellings(contents, "A") if is_plausible(name)]
@@ -142,27 +142,27 @@ def _why_no_state_matrix(contents: Contents) -> str:
     return f"no matrix is named A. The known names are {_KNOWN}. {HOW_TO_NAME}"
 
 
-def assign_roles(request: Reading) -> Roles:
+def assign_roles(reading: Reading) -> Roles:
     """Return the one reading of the file that is complete and leaves no standard name unused."""
-    attempts = [attempt for scheme in _SCHEMES if (attempt := _apply(scheme, request))]
+    attempts = [attempt for scheme in _SCHEMES if (attempt := _apply(scheme, reading))]
     complete = [roles for roles, missing in attempts if not missing]
     if not complete:
-        raise request.contents.error(_why_incomplete(request, attempts))
-    clean = [roles for roles in complete if not _left_over(roles, request)]
+        raise reading.contents.error(_why_incomplete(reading, attempts))
+    clean = [roles for roles in complete if not _left_over(roles, reading)]
     if not clean:
-        roles = min(complete, key=lambda roles: len(_left_over(roles, request)))
-        unused = _left_over(roles, request)
+        roles = min(complete, key=lambda roles: len(_left_over(roles, reading)))
+        unused = _left_over(roles, reading)
         leave_out = ", ".join(dict.fromkeys(f"{min(roles_of(name))}=None" for name in unused))
-        raise request.contents.error(
+        raise reading.contents.error(
             f"the meaning is ambiguous. Reading {_spell(roles)} would ignore {', '.join(unused)}. "
             f"If that is right, pass {leave_out}. {HOW_TO_NAME}"
         )
     # A reading that only lacks zero matrices of another one is the same plant.
     fullest = max(clean, key=len)
-    variables = request.contents.variables
+    variables = reading.contents.variables
     for roles in clean:
         if not all(is_zero(variables[name]) for _, name in roles.items() ^ fullest.items()):
-            raise request.contents.error(
+            raise reading.contents.error(
                 f"the meaning is ambiguous: {_spell(fullest)}, or {_spell(roles)}. {HOW_TO_NAME}"
             )
     return fullest
@@ -172,38 +172,38 @@ def _spell(roles: Roles) -> str:
     return ", ".join(f"{role}={name!r}" for role, name in roles.items())
 
 
-def _apply(scheme: Roles, request: Reading) -> tuple[Roles, list[str]] | None:
+def _apply(scheme: Roles, reading: Reading) -> tuple[Roles, list[str]] | None:
     """Return a scheme's reading and the required roles that it lacks, if the caller allows it."""
-    given = request.settled - request.omitted
+    given = reading.settled - reading.omitted
     if given & ({"C", "D", "H"} if "Q" in scheme else {"Q", "R"}):
         return None
-    roles = dict(request.named)
+    roles = dict(reading.named)
     for role, standard in ({"A": "A"} | scheme).items():
-        name = None if role in request.settled else request.lookup(standard)
+        name = None if role in reading.settled else reading.lookup(standard)
         # G='B' and Cy='C' add a use for B and C. Any other variable has one role.
-        if name and (name not in request.named.values() or role == standard in ("B", "C")):
+        if name and (name not in reading.named.values() or role == standard in ("B", "C")):
             roles[role] = name
     required = "ABQR" if "Q" in scheme else "ABGC"
     return roles, [role for role in required if role not in roles and role not in given]
 
 
-def _left_over(roles: Roles, request: Reading) -> list[str]:
-    used = {plain_name(name) for name in roles.values() if struct_of(name) == request.struct}
+def _left_over(roles: Roles, reading: Reading) -> list[str]:
+    used = {plain_name(name) for name in roles.values() if struct_of(name) == reading.struct}
     unused = [
         name
-        for name in request.nearby()
+        for name in reading.nearby()
         if roles_of(name)
         and name not in roles.values()
         and plain_name(name) not in used
-        and not roles_of(name) & request.settled
-        and not is_zero(request.contents.variables[name])
+        and not roles_of(name) & reading.settled
+        and not is_zero(reading.contents.variables[name])
     ]
     if not {"q", "r"} <= {plain_name(name) for name in unused}:  # one alone is not a cost
         unused = [name for name in unused if plain_name(name) not in ("q", "r")]
     return unused
 
 
-def _why_incomplete(request: Reading, attempts: list[tuple[Roles, list[str]]]) -> str:
+def _why_incomplete(reading: Reading, attempts: list[tuple[Roles, list[str]]]) -> str:
     if not attempts:
         return "give either C, D and H or the weights Q and R, not both."
     meanings = {

@@ -28,9 +28,9 @@ def plant_arguments(
     for role, choice in choices.items():
         if role not in _KEYWORDS and not (role in _UNSUPPORTED and choice is None):
             raise TypeError(f"Unknown role {role!r}. The roles are {', '.join(_KEYWORDS)}.")
-    request = naming.make_request(contents, choices)
-    roles = naming.assign_roles(request)
-    _refuse_stray_letters(request, roles)
+    reading = naming.begin_reading(contents, choices)
+    roles = naming.assign_roles(reading)
+    _refuse_stray_letters(reading, roles)
     values = {role: choice for role, choice in choices.items() if choice is not None}
     for role, name in roles.items():
         values[role] = contents.matrix(name)
@@ -42,12 +42,12 @@ def plant_arguments(
         system = _as_system(values, roles)
     except (TypeError, ValueError) as error:
         raise contents.error(str(error)) from None
-    _refuse_lookalikes(request, roles, system, absent=set(_KEYWORDS) - set(values))
-    _refuse_unsupported(request, roles, system, has_weights="Q" in values)
+    _refuse_lookalikes(reading, roles, system, absent=set(_KEYWORDS) - set(values))
+    _refuse_unsupported(reading, roles, system, has_weights="Q" in values)
     given_dt = "dt" in choices and "dt" not in roles
     return {letter: getattr(system, letter) for letter in LETTERS} | {
         "Dyu": system.direct_term,
-        "dt": choices["dt"] if given_dt else timebase(request, roles, system.A),
+        "dt": choices["dt"] if given_dt else timebase(reading, roles, system.A),
         "name": contents.path.stem.replace(".", "_"),
     }
 
@@ -63,24 +63,24 @@ def _as_system(values: dict[str, Any], roles: Roles) -> System:
     return as_system(values, discrete=False, names=roles)
 
 
-def _refuse_stray_letters(request: Reading, roles: Roles) -> None:
+def _refuse_stray_letters(reading: Reading, roles: Roles) -> None:
     """Beside a capital A, the letters g, h and d are more often constants than matrices."""
     if not roles.get("A", "").rpartition(".")[2].isupper():
         return
     for role in ("D", "H", "G") if "Q" in roles else ("D", "H"):
         name = roles.get(role, "")
-        if role not in request.named and name.rpartition(".")[2] == role.lower():
-            value = request.contents.variables[name]
+        if role not in reading.named and name.rpartition(".")[2] == role.lower():
+            value = reading.contents.variables[name]
             if np.size(value) == 1 and not is_zero(value):
-                raise request.contents.error(
+                raise reading.contents.error(
                     f"{name} may be the matrix {role} or an unrelated value. "
                     f"Pass {role}={name!r} or {role}=None, and dt={name!r} if it is the period."
                 )
 
 
-def _unused(request: Reading, roles: Roles) -> dict[str, Any]:
+def _unused(reading: Reading, roles: Roles) -> dict[str, Any]:
     """Return the matrices near the plant that play no role in it, and may not be zero."""
-    variables = {name: request.contents.matrix(name) for name in request.nearby()}
+    variables = {name: reading.contents.matrix(name) for name in reading.nearby()}
     return {
         name: value
         for name, value in variables.items()
@@ -103,7 +103,7 @@ def _is_identity(value: Any, n: int) -> bool:
     return np.array_equal(np.atleast_2d(value), np.eye(n))
 
 
-def _refuse_lookalikes(request: Reading, roles: Roles, system: System, absent: set[str]) -> None:
+def _refuse_lookalikes(reading: Reading, roles: Roles, system: System, absent: set[str]) -> None:
     """Refuse to use a default while a variable such as Bw or Cm has the shape for that role."""
     n, direct = system.nstates, r"d[12uwdyzvf]{1,3}"
     lookalikes = {
@@ -114,36 +114,36 @@ def _refuse_lookalikes(request: Reading, roles: Roles, system: System, absent: s
         "Dyd": (direct, system.Dyd.shape),
         "Dyu": (direct + ("" if "Cy" in absent else "|d"), system.gain_shape[::-1]),
     }
-    for name, value in _unused(request, roles).items():
+    for name, value in _unused(reading, roles).items():
         if plain_name(name) == "e" and _is_identity(value, n):
             continue
         for role, (spelling, shape) in lookalikes.items():
-            is_open = role in absent and role not in request.settled
+            is_open = role in absent and role not in reading.settled
             if is_open and re.fullmatch(spelling, plain_name(name)) and _fits(value, shape):
-                raise request.contents.error(
+                raise reading.contents.error(
                     f"{name} is unused, but its name and shape suit the role {role}. "
                     f"Pass {role}={name!r} to use it, or {role}=None to leave it out."
                 )
 
 
-def _refuse_unsupported(request: Reading, roles: Roles, system: System, has_weights: bool) -> None:
+def _refuse_unsupported(reading: Reading, roles: Roles, system: System, has_weights: bool) -> None:
     n = system.nstates
-    for name, value in _unused(request, roles).items():
+    for name, value in _unused(reading, roles).items():
         plain = plain_name(name)
         is_descriptor = plain == "e" and _fits(value, (n, n)) and not _is_identity(value, n)
-        if is_descriptor and "E" not in request.omitted:
-            raise request.contents.error(
+        if is_descriptor and "E" not in reading.omitted:
+            raise reading.contents.error(
                 f"{name} looks like the descriptor matrix of E dx = A x + ..., which is not "
                 "supported. Multiply A, B and G by its inverse, or pass E=None if it is unrelated."
             )
         is_cross_weight = has_weights and plain == "n" and _fits(value, system.B.shape)
-        if is_cross_weight and "N" not in request.omitted:
-            raise request.contents.error(
+        if is_cross_weight and "N" not in reading.omitted:
+            raise reading.contents.error(
                 f"{name} looks like an LQ cross weight, which is not supported. Save C and D with "
                 "[C D]ᵀ[C D] = [Q N; Nᵀ R], or pass N=None if it is unrelated."
             )
         if re.fullmatch(r"(input|output|io|internal)delay", plain):
-            raise request.contents.error(
+            raise reading.contents.error(
                 f"{name} is not zero, and delays are not supported. Replace them by states "
                 "(pade or absorbDelay in MATLAB)."
             )

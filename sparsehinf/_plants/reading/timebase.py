@@ -40,17 +40,17 @@ _ASK = (
 )
 
 
-def timebase(request: Reading, roles: Roles, A: Array) -> Timebase:
-    contents = request.contents
+def timebase(reading: Reading, roles: Roles, A: Array) -> Timebase:
+    contents = reading.contents
     if "dt" in roles:
         return _period(contents, roles["dt"])
-    other_plants = {struct_of(name) for name in state_matrices(contents)} - {request.struct}
+    other_plants = {struct_of(name) for name in state_matrices(contents)} - {reading.struct}
     spare = [
         name
         for name in contents.variables
         if struct_of(name) not in other_plants and name not in roles.values()
     ]
-    stated = _stated(request, spare)
+    stated = _stated(reading, spare)
     # A period says more than True, and anything says more than a blank.
     periods = {name: dt for name, dt in stated.items() if not is_blank(contents.variables[name])}
     numbers = {dt for dt in periods.values() if dt is not True}
@@ -58,15 +58,15 @@ def timebase(request: Reading, roles: Roles, A: Array) -> Timebase:
         raise contents.error(f"{' and '.join(periods)} give different sampling periods. {_ASK}")
     has_sampled_copy = any(
         plain_name(name) == "ad" and not is_zero(contents.variables[name])
-        for name in set(spare) & set(request.nearby())
+        for name in set(spare) & set(reading.nearby())
     )
     for name, dt in periods.items():
-        if dt and (has_sampled_copy or name not in request.nearby()):
+        if dt and (has_sampled_copy or name not in reading.nearby()):
             raise contents.error(f"it is unclear whether {name} belongs to this plant. {_ASK}")
     if numbers:
         return numbers.pop()
     for name in spare:
-        if name not in stated and _is_hint(request, roles, name, A, is_discrete=bool(periods)):
+        if name not in stated and _is_hint(reading, roles, name, A, is_discrete=bool(periods)):
             raise contents.error(f"{contents.describe(name)} may give the time base. {_ASK}")
     matrix = roles.get("A", "")
     if not periods and re.fullmatch(_SAMPLED_A, matrix, re.IGNORECASE) and _looks_sampled(A):
@@ -74,12 +74,12 @@ def timebase(request: Reading, roles: Roles, A: Array) -> Timebase:
     return True if periods else next(iter(stated.values()), 0)
 
 
-def _stated(request: Reading, spare: list[str]) -> dict[str, Timebase]:
+def _stated(reading: Reading, spare: list[str]) -> dict[str, Timebase]:
     """Return what each period and flag says. Those beside A overrule the rest."""
-    contents, stated = request.contents, {}
+    contents, stated = reading.contents, {}
     for spelling in _PERIOD, f"{_DISCRETE}|{_CONTINUOUS}":
         names = [name for name in spare if re.fullmatch(spelling, plain_name(name))]
-        for name in [name for name in names if struct_of(name) == request.struct] or names:
+        for name in [name for name in names if struct_of(name) == reading.struct] or names:
             value = contents.variables[name]
             if spelling == _PERIOD:
                 stated[name] = _period(contents, name)
@@ -89,8 +89,8 @@ def _stated(request: Reading, spare: list[str]) -> dict[str, Timebase]:
     return stated
 
 
-def _is_hint(request: Reading, roles: Roles, name: str, A: Array, is_discrete: bool) -> bool:
-    value, plain = request.contents.variables[name], plain_name(name)
+def _is_hint(reading: Reading, roles: Roles, name: str, A: Array, is_discrete: bool) -> bool:
+    value, plain = reading.contents.variables[name], plain_name(name)
     if is_unreadable(value):
         if not is_discrete and re.fullmatch(_SETTINGS, plain):
             return True
@@ -107,7 +107,7 @@ def _is_hint(request: Reading, roles: Roles, name: str, A: Array, is_discrete: b
         return False
     if re.fullmatch(_AFFIXED_HINT, name.rpartition(".")[2], re.IGNORECASE):
         return True
-    if plain == "h" and "H" in request.omitted and "Q" not in roles:
+    if plain == "h" and "H" in reading.omitted and "Q" not in roles:
         return False  # the question whether h is H has asked this too
     is_about_sampling = struct_of(name).lower().endswith(("sampling", "sample"))
     return is_about_sampling or bool(re.fullmatch(_WEAK_HINT, plain) and _looks_sampled(A))

@@ -17,6 +17,7 @@ from sparsehinf._request.case import Case, ClosedCase
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements.requirement import (
     ACTIVE,
+    FAR,
     Barrier,
     Claims,
     Requirement,
@@ -39,6 +40,7 @@ class PoleTerm(Term):
     decay: float = 0.0
     limit: float = 0.0
 
+    name = "decay_rate"
     has_inequality = True
 
     @property
@@ -51,12 +53,12 @@ class PoleTerm(Term):
     def barrier(self, case: Case, K: Array) -> Barrier:
         A, discrete = case.close(K).A, case.system.discrete
         decay = max(case.rate(self.decay), min(clearance(A), -0.9 * growth_rate(A, discrete)))
-        p = 1.0 if discrete else bilinear_pole(A)
+        p = bilinear_pole(A, discrete)
         return lambda at, _: stability_barrier(at.channels, at.loop.A, decay, p)
 
     def lazy_barrier(self, case: Case, K: Array) -> Barrier:
         A, discrete, decay = case.close(K).A, case.system.discrete, case.rate(self.decay)
-        nearer, p = _ALWAYS if decay else _NEARER, 1.0 if discrete else bilinear_pole(A)
+        nearer, p = _ALWAYS if decay else _NEARER, bilinear_pole(A, discrete)
         near = abs(growth_rate(A, discrete) + decay) / nearer
         first = stability_barrier(case.system, A, decay, p)
         offset = (first[0] if first else 0.0) + math.log(nearer)
@@ -66,7 +68,7 @@ class PoleTerm(Term):
             if not spare > min(clearance(at.loop.A), near):
                 return None
             if spare >= near:
-                return -math.inf, NotImplemented
+                return FAR
             found = stability_barrier(at.channels, at.loop.A, decay, p)
             return found and (found[0] - offset, found[1])
 
@@ -102,7 +104,7 @@ class DecayRate(Requirement):
 
     rate: float = 0.0
 
-    name = "decay_rate"
+    name = PoleTerm.name
 
     def verdicts(self, loops: Loops, claims: Claims) -> Iterator[Verdict]:
         def detail() -> str:

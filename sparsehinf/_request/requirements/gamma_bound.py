@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsehinf._numerics.barrier import bilinear_pole, norm_barrier
 from sparsehinf._numerics.budget import Budget
+from sparsehinf._numerics.centralized import gain_at
 from sparsehinf._numerics.system import Array
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.case import Case
@@ -32,15 +33,29 @@ class NormTerm(Term):
 
     limit: float = math.inf
 
+    name = "gamma_bound"
+
     def value(self, case: Case, K: Array, budget: Budget, tol: float = 1e-10) -> float:
         return case.weight * case.peak(K, budget, tol).gamma
 
     def barrier(self, case: Case, K: Array) -> Barrier:
-        p = 1.0 if case.system.discrete else bilinear_pole(case.close(K).A)
+        p = bilinear_pole(case.close(K).A, case.system.discrete)
         return lambda at, level: norm_barrier(at.channels, at.loop, level / case.weight, p)
 
     def scaled(self, scaling: Scaling) -> Self:
         return replace(self, limit=self.limit / scaling.gamma * (1 - _SAFETY))
+
+    def state_feedbacks(
+        self, case: Case, decay: float, lower_bound: float, budget: Budget
+    ) -> list[Array]:
+        # The optimum itself may need unbounded gain, from which every method is slow to return.
+        bound, least = self.limit, lower_bound
+        relaxed = 1.5 * least if bound == math.inf else least + 0.7 * (bound - least)
+        for level in (relaxed / case.weight, (relaxed + 99 * bound) / 100 / case.weight):
+            K = gain_at(case.system, level, decay, budget) if 0 < level < math.inf else None
+            if K is not None:
+                return [K]
+        return super().state_feedbacks(case, decay, lower_bound, budget)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +65,7 @@ class GammaBound(Requirement):
     limit: float = math.inf
     each: Array | None = None
 
-    name = "gamma_bound"
+    name = NormTerm.name
 
     def bounds(self, plants: int) -> Array:
         own = self.each is not None and self.limit < math.inf

@@ -1,11 +1,15 @@
 """What every requirement offers: a verdict for `assess`, and a term for the methods."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-from sparsehinf._numerics.barrier import Evaluation
+import numpy as np
+
+from sparsehinf._numerics.barrier import Evaluation, Slopes
 from sparsehinf._numerics.budget import UNLIMITED, Budget
+from sparsehinf._numerics.centralized import lqr_gain
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.case import Case, ClosedCase
@@ -15,6 +19,8 @@ from sparsehinf._request.loops import Loops
 Barrier = Callable[[ClosedCase, float], Evaluation | None]
 # A term counts as active at a stationary point while it is within this share of its limit.
 ACTIVE = 0.1
+# What a lazy barrier gives far from its limit, where it has no weight.
+FAR: Evaluation = -math.inf, lambda: Slopes(np.zeros(()), 0.0, list)
 
 
 class Verdict(NamedTuple):
@@ -38,6 +44,8 @@ class Term(ABC):
     Subclasses are frozen dataclasses. Values are positive, except those of terms on the poles.
     """
 
+    # What the user calls it, for a method that must refuse it.
+    name: str
     limit: float
     # Whether it says no more than that the loop is stable.
     is_implied = False
@@ -65,8 +73,14 @@ class Term(ABC):
         """Return the weight of its barrier, where that of the objective's is ``mu``."""
         return mu
 
+    def state_feedbacks(
+        self, case: Case, decay: float, lower_bound: float, budget: Budget
+    ) -> list[Array]:
+        """Return gains on all states that do well by it, and whose modes beat ``decay``."""
+        return [K for K in [lqr_gain(case.system, decay, budget)] if K is not None]
+
     def lazy_barrier(self, case: Case, K: Array) -> Barrier:
-        """Return a barrier that may spare its work, and be -inf, far from the limit."""
+        """Return a barrier that may spare its work, and be `FAR`, far from the limit."""
         return self.barrier(case, K)
 
     def as_stability(self, case: Case, K: Array) -> System:

@@ -64,12 +64,6 @@ STARTS = {
     "differential evolution": ("_solve.shaping._GENERATIONS", 0),
     "Newton's method on the finalists": ("_solve.shaping.is_small", nothing),
 }
-RESTARTS = {
-    "shaking the best gain": ("_methods.direct.restarts._SHAKEN", -1),
-    "other states for the simpler form": ("_methods.direct.restarts._IDLE", -1),
-    "allowing for a direct term": ("_methods.direct.starts._behind_direct_term", lambda p, K: K),
-    "less regularised Riccati starts": ("_numerics.centralized._RUNGS", 1),
-}
 ILMI = {
     "momentum": ("_methods.ilmi.ilmi._MOMENTUM", 0.0),
     "fresh Lyapunov matrices": ("_methods.ilmi.ilmi._State._close_slack", nothing),
@@ -128,19 +122,6 @@ def by_descent(folder: Path) -> Iterator[Job]:
     yield from single_loops(folder)
 
 
-def with_restarts(folder: Path) -> Iterator[Job]:
-    def least(plant: sh.Plant, order: int = 0) -> float:
-        form = sh.controllers.fixed_order(order)
-        return sh.Structured(plant, controller=form, gain_tolerance=0).solve().gamma + OFFSET
-
-    rng = np.random.default_rng(0)
-    for k, p in enumerate(design.plant for design in compleib(folder, 8)):
-        measured = {"Cy": p.Cy, "Dyd": p.Dyd, "Dyu": rng.normal(size=p.Dyu.shape)}
-        direct = sh.Plant.from_matrices(p.A, p.B, p.G, p.C, p.D, p.H, **measured)
-        yield partial(least, p)
-        yield partial(least, direct) if k % 2 else partial(least, p, 1)
-
-
 def by_ilmi(folder: Path) -> Iterator[Job]:
     designs = [
         *(sh.BoundedGamma(*instance(name, 8, 10), refine=False) for name in FAMILIES),
@@ -157,7 +138,6 @@ SUITES = {
     "large": (large, SEARCH),
     "descent": (by_descent, DESCENT),
     "starts": (single_loops, STARTS),
-    "restarts": (with_restarts, RESTARTS),
     "ilmi": (by_ilmi, ILMI),
 }
 

@@ -157,7 +157,7 @@ def test_cases_with_other_states_are_stabilised_and_tuned_together():
     problem = Problem((Case(scalar(-1), weight=2.0), Case(lagged)), tied([[1]]))
     best = least_along(problem, lambda t: np.array([[t]]), -18, -1.01)
     assert true_norm(problem, solved(problem)) == pytest.approx(best, rel=1e-3)
-    found = rough_descent(problem, np.zeros((1, 1)), 0.0, (0, 1), UNLIMITED)
+    found = rough_descent(problem, 0.0, (0, 1), UNLIMITED)
     assert true_norm(problem, found.K) == pytest.approx(best, rel=2e-2)
 
 

@@ -23,13 +23,11 @@ def restart(journal: Journal, budget: Budget) -> None:
     """Descend roughly from random starts, follow the best few to their ends, and keep the best."""
     task, options, lower_bound = journal.task, journal.options, journal.scaled_lower_bound
     findings = [Finding(journal.incumbent.objective)]
-    idle = None if journal.initial is None else task.to_scaled(journal.initial)
     # The finalists need some of the time that is left.
     share = budget.share(0.7)
     while share.seconds_left > 0 and (count := _batch_size(journal, findings)):
-        near, first = task.to_scaled(journal.incumbent.gain), len(findings)
-        seeds = [(options.seed, 1, first + i) for i in range(count)]
-        calls = [(task.problem, near, lower_bound, seed, share, idle) for seed in seeds]
+        seeds = [(options.seed, 1, len(findings) + i) for i in range(count)]
+        calls = [(task.problem, lower_bound, seed, share) for seed in seeds]
         for finding in in_parallel(rough_descent, calls, options.n_jobs):
             findings.append(finding)
             journal.offer(finding.K, "restart")

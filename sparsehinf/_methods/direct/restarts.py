@@ -9,12 +9,7 @@ import numpy as np
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.stabilise import stabilised
-from sparsehinf._methods.direct.starts import (
-    is_convex,
-    random_gain,
-    toward_the_limits,
-    with_idle_states_used,
-)
+from sparsehinf._methods.direct.starts import is_convex, random_gain, toward_the_limits
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -29,8 +24,6 @@ _EVALUATIONS = 9000
 # A working set under gain error typically has this many more cases.
 _CORNERS = 10
 _FINALISTS, _HOPE = 3, 1.05
-# Of every three restarts, these begin from a simpler form's gain and from the best one, shaken.
-_IDLE, _SHAKEN = 1, 2
 
 
 class Finding(NamedTuple):
@@ -65,25 +58,11 @@ def finalists(findings: list[Finding]) -> list[Array]:
 
 
 def rough_descent(
-    problem: Problem,
-    near: Array,
-    lower_bound: float,
-    seed: tuple[int, ...],
-    budget: Budget,
-    idle: Array | None = None,
+    problem: Problem, lower_bound: float, seed: tuple[int, ...], budget: Budget
 ) -> Finding:
-    """Descend roughly from a random gain or, one time in three, from a shaken ``near``.
-
-    Another third start from ``idle``, if that has controller states to put to use.
-    """
-    rng = np.random.default_rng(seed)
-    guess = random_gain(problem, rng)
-    if seed[-1] % 3 == _SHAKEN:
-        guess = problem.structure.projected(near * rng.normal(0.5, 1.0, near.shape) + 0.1 * guess)
+    """Descend roughly from a random gain."""
+    guess = random_gain(problem, np.random.default_rng(seed))
     with suppress(OutOfTime):
-        if seed[-1] % 3 == _IDLE and idle is not None:
-            used = with_idle_states_used(problem, idle, rng, budget)
-            guess = guess if used is idle else used
         if (stable := stabilised(problem, guess, budget)) is not None:
             for K, is_within in toward_the_limits(problem, stable, lower_bound, budget):
                 if is_within:

@@ -102,8 +102,6 @@ def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
     size = 10 ** rng.uniform(-1.5, 1.5) / math.sqrt(max(problem.pattern.sum(1).max(), 1))
     sizes = size / np.maximum(problem.speeds, 1e-6) ** rng.uniform()
     K = sizes * rng.normal(size=sizes.shape)
-    if problem.system.Dyu is not None and rng.random() < 0.5:
-        K = _behind_direct_term(problem, K * problem.pattern)
     return problem.structure.projected(problem.structure.K0 + K)
 
 
@@ -153,13 +151,6 @@ def _idle_states(states: Array, K: Array) -> list[int]:
     return [s for s in range(1, drives.max() + 1) if not K[(drives == s) != (reads == s)].any()]
 
 
-def _behind_direct_term(problem: Problem, K: Array) -> Array:
-    """Return the gain that closes the loop as K would without a direct term from u to y."""
-    if (Dyu := problem.system.Dyu) is None:
-        return K
-    return np.linalg.lstsq(np.eye(len(K)) + K @ Dyu, K, rcond=None)[0]
-
-
 def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array]:
     """Return moderate centralised gains for the first plant, as near as y allows, and K₀."""
     case, Cy, K0 = problem.cases[0], problem.system.Cy, problem.structure.K0
@@ -172,4 +163,4 @@ def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array
     budget.check()
     if not np.array_equal(Cy, np.eye(Cy.shape[1])):
         gains = [K @ np.linalg.pinv(Cy) for K in gains]
-    return [*(_behind_direct_term(problem, K) for K in gains), K0]
+    return [*gains, K0]

@@ -1,8 +1,8 @@
 """Sparse and structured H∞ feedback for python-control. Every gain is for u = +K y."""
 
-from sparsehinf import controllers, examples, patterns
+from sparsehinf import controllers, examples, patterns, specs
 from sparsehinf._designs.baselines import centralized, convex_structured, evaluate, hinf_norm
-from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
+from sparsehinf._designs.designs import BoundedGamma, Sparsest, SparsityPromoting, Structured
 from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._designs.tradeoff import tradeoff
@@ -28,6 +28,7 @@ __all__ = [
     "Plant",
     "Record",
     "Result",
+    "Sparsest",
     "SparsityPromoting",
     "Status",
     "Structured",
@@ -45,5 +46,6 @@ __all__ = [
     "hinf_norm",
     "load",
     "patterns",
+    "specs",
     "tradeoff",
 ]

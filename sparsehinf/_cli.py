@@ -14,7 +14,7 @@ import matplotlib.pyplot as plt
 
 from sparsehinf import controllers, examples
 from sparsehinf._controllers.form import ControllerForm
-from sparsehinf._designs.designs import BoundedGamma, SparsityPromoting, Structured
+from sparsehinf._designs.designs import BoundedGamma, Sparsest, SparsityPromoting, Structured
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
 from sparsehinf._files import controller_export
@@ -23,6 +23,7 @@ from sparsehinf._files.masks import mask_names, read_pattern
 from sparsehinf._plants.plant import Plant
 from sparsehinf._plants.reading.contents import as_path, read_contents
 from sparsehinf._plants.reading.plants import plant_arguments
+from sparsehinf._request.requirements.limits import parsed
 from sparsehinf._results.result import Result
 from sparsehinf._solve.status import Status
 from sparsehinf._version import __version__
@@ -45,6 +46,7 @@ examples:
   %(prog)s plant.npz --pattern mask.csv --export gain.csv --plots figures
   %(prog)s plant.mat --controller pid --tau 0.1 --delay 0.05
   %(prog)s light.mat heavy.mat --gamma 2 3 --failures sensors
+  %(prog)s grid.mat --sparsest --subject-to "poles(damping=0.1)"
 
 exit codes:
   0    a verified controller was found
@@ -134,6 +136,16 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     goal("--lam", type=float, metavar="L", help="minimise the norm plus L times the l1 norm of K")
     add = design.add_argument
+    goal(
+        "--sparsest", action="store_true", help="the fewest gains that meet the --subject-to limits"
+    )
+    spec: dict[str, Any] = {"action": "append", "default": [], "metavar": "SPEC"}
+    add(
+        "--objective",
+        help='minimise this in place of the norm, such as "h2()"; may be repeated',
+        **spec,
+    )
+    add("--subject-to", help='a hard limit, such as "poles(damping=0.1)"; may be repeated', **spec)
     add(
         "--pattern",
         type=_path,
@@ -165,6 +177,12 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     options = parser.parse_args(_with_bounds_joined(sys.argv[1:] if argv is None else argv))
     shaped = len(options.files) > 1 or any(getattr(options, name) is not None for name in _SHAPING)
+    shaped = shaped or options.objective or options.subject_to or options.sparsest
+    if options.objective and (options.gamma or options.sparsest):
+        parser.error(
+            "--gamma and --sparsest minimise the links, so they take no --objective: give it a "
+            "limit, and pass it as --subject-to"
+        )
     if options.gamma is None and options.lam is None and options.pattern is None and not shaped:
         if options.files:
             parser.error(
@@ -263,15 +281,22 @@ def _synthesizer(plants: list[Plant], options: argparse.Namespace) -> Synthesize
     if options.pattern is not None:
         shape = plants[0].ncon, plants[0].nmeas
         settings["pattern"] = read_pattern(options.pattern, shape, options.mask)
+    objective, settings["subject_to"] = (
+        [spec for text in texts for spec in parsed(text)]
+        for texts in (options.objective, options.subject_to)
+    )
+    if options.sparsest:
+        return Sparsest(plants, **settings)
     if bounds := options.gamma:
         return BoundedGamma(plants, bounds if len(bounds) > 1 else bounds[0], **settings)
     if options.lam is not None:
-        return SparsityPromoting(plants, options.lam, **settings)
-    return Structured(plants, **settings)
+        return SparsityPromoting(plants, options.lam, objective=objective, **settings)
+    return Structured(plants, objective=objective, **settings)
 
 
 def _plot_files(options: argparse.Namespace) -> dict[str, Path]:
-    plots = (*PLOTS, "cases") if len(options.files) > 1 or options.failures else PLOTS
+    plots = [*PLOTS] + ["cases"] * bool(len(options.files) > 1 or options.failures)
+    plots += ["specs"] * bool(options.objective or options.subject_to)
     return {plot: options.plots / f"{plot}.png" for plot in plots} if options.plots else {}
 
 

@@ -210,8 +210,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_version_asks_for_an_upgrade(saved):
-    rewrite(saved, MANIFEST, lambda text: text.replace(b'"version": 2', b'"version": 3'))
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    rewrite(saved, MANIFEST, lambda text: text.replace(b'"version": 3', b'"version": 4'))
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         load(saved)
 
 

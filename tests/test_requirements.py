@@ -50,8 +50,8 @@ class Frobenius(Requirement):
     def verdicts(self, loops, claims):
         yield at_most(self.name, np.linalg.norm(loops.controller.K), self.limit)
 
-    def term(self, period):
-        return SizeTerm(self.limit)
+    def terms(self, posing):
+        return [SizeTerm(self.limit)]
 
     def settings(self):
         return {self.name: self.limit}

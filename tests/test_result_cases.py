@@ -102,7 +102,10 @@ def test_the_summary_names_the_cases():
     poles = np.concatenate([case.closed_loop().poles() for case in cases.values()])
     worst = max(cases, key=lambda name: cases[name].gamma)
     assert f"worst case    {worst!r}" in text and f"from {result.lower_bound_case!r}" in text
-    assert f"slowest pole  {poles.real.max():.4g}" in text and "method        direct" in text
+    # The slowest pole of all is the weight's, in each plant.
+    first, _, inner = np.sort(poles.real)[::-1][:3]
+    assert f"slowest pole  {inner:.4g}" in text and "method        direct" in text
+    assert f"besides {first:.4g} outside the feedback loop" in text
     assert f"order {result.settings['pade_order']}" in text and "PID with 2 states" in text
     assert text.isascii() and "unstable" not in text
     assert f"{example('given').worst_gamma:.6g} with gain errors of 1%" in str(example("given"))

@@ -198,15 +198,16 @@ def test_signatures_show_the_shared_keywords_with_their_defaults():
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     limits = {"max_gain": None, "decay_rate": 0, "groups": None, "controller": None}
-    limits |= {"gain_tolerance": None, "failures": None, "delay": 0}
+    limits |= {"gain_tolerance": None, "failures": None, "delay": 0, "subject_to": None}
     design = limits | {"weights": None, "pattern": None, "refine": True}
     run = dict.fromkeys(["solver", "tol", "time_limit", "restarts", "progress"])
     run |= {"method": "auto", "max_iter": 1000, "seed": 0, "n_jobs": 1}
-    assert keywords(sh.Structured) == limits
-    assert keywords(sh.BoundedGamma) == keywords(sh.SparsityPromoting) == design
+    assert keywords(sh.Structured) == limits | {"objective": None}
+    assert keywords(sh.BoundedGamma) == keywords(sh.Sparsest) == design
+    assert keywords(sh.SparsityPromoting) == design | {"objective": None}
     assert keywords(sh.Synthesizer) == design
     assert keywords(sh.Synthesizer.solve) == run | {"initial": None, "callback": None}
-    assert keywords(sh.tradeoff) == design | run | {"points": 12}
+    assert keywords(sh.tradeoff) == design | run | {"points": 12, "objective": None}
 
 
 def test_a_run_is_silent_repeatable_and_tidy(design, capfd):

@@ -29,6 +29,7 @@ from sparsehinf._plants.given_controller import refuse_ill_posed
 from sparsehinf._plants.inputs import as_loop, as_number
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.limits import SubjectTo, checked_specs
 from sparsehinf._results.result import Result
 from sparsehinf._solve.evidence import with_evidence
 from sparsehinf._solve.journal import Journal
@@ -114,6 +115,9 @@ def evaluate(
         The relative error in each link's gain that `worst_gamma` allows for; 1% by default.
     groups : {"rows", "columns"} or array_like of int, optional
         The gains that are counted together, and lost together under ``failures="groups"``.
+    subject_to : specification or list of them, optional
+        What `Result.specs` is to measure, with or without limits. `Result.verify` fails on a
+        limit that is missed.
     **keywords
         As for `Synthesizer`.
 
@@ -127,7 +131,10 @@ def evaluate(
     """
     if (K is None) == (controller is None):
         raise TypeError("evaluate needs one controller, as K or as controller.")
-    began, request = time.monotonic(), _request("evaluate", plant, None, **keywords)
+    began, specs = time.monotonic(), keywords.pop("subject_to", None)
+    request = _request("evaluate", plant, None, **keywords)
+    specs = checked_specs(specs, "subject_to", request.plants, request.delay, None)
+    request = replace(request, limits=SubjectTo(specs))
     given = as_controller(controller if K is None else K, "K", request.plants[0])
     refuse_too_many_states(request.plants[0].nstates, given.order)
     own = replace(request, pattern=given.pattern)

@@ -1,4 +1,4 @@
-"""The paper's three problems."""
+"""The paper's three problems, and the first of them for any specifications."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,8 @@ from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._plants.inputs import as_array, as_number
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.gamma_bound import GammaBound
+from sparsehinf._request.requirements.specification import Spec
 
 
 class BoundedGamma(Synthesizer):
@@ -85,6 +87,9 @@ class SparsityPromoting(Synthesizer):
     plant : Plant or list of Plant
     lam : float
         The weight λ of sparsity. `tradeoff` finds a useful range.
+    objective : specification or list of them, optional
+        What to minimise in place of γ, from `sparsehinf.specs`. Of a list, the worst is minimised.
+        Each one's value is divided by its limit, if it has one.
     **keywords
         As for `Synthesizer`.
 
@@ -101,14 +106,23 @@ class SparsityPromoting(Synthesizer):
 
     @spelt_out(Synthesizer)
     def __init__(
-        self, plant: Plant | Sequence[Plant], lam: float, **keywords: Unpack[DesignKeywords]
+        self,
+        plant: Plant | Sequence[Plant],
+        lam: float,
+        *,
+        objective: Spec | Sequence[Spec] | None = None,
+        **keywords: Unpack[DesignKeywords],
     ) -> None:
         super().__init__(plant, **keywords)
         self.lam = as_number(lam, "lam")
+        self._objectives = self._checked(objective, "objective")
 
     def goal(self) -> Goal:
         """Minimise γ + λ‖W∘K‖₁."""
         return Goal(gamma_weight=1, sparsity_weight=self.lam)
+
+    def _request(self) -> Request:
+        return replace(super()._request(), objectives=self._objectives)
 
 
 class Structured(Synthesizer):
@@ -122,6 +136,9 @@ class Structured(Synthesizer):
     plant : Plant or list of Plant
     pattern : array_like, optional
         True or 1 marks a free gain. By default all are free.
+    objective : specification or list of them, optional
+        What to minimise in place of γ, from `sparsehinf.specs`. Of a list, the worst is minimised.
+        Each one's value is divided by its limit, if it has one.
     groups : {"rows", "columns"} or array_like of int, optional
         The gains that are lost together under ``failures="groups"``.
     **keywords
@@ -140,13 +157,52 @@ class Structured(Synthesizer):
         self,
         plant: Plant | Sequence[Plant],
         pattern: ArrayLike | None = None,
+        *,
+        objective: Spec | Sequence[Spec] | None = None,
         **keywords: Unpack[StructureKeywords],
     ) -> None:
         super().__init__(plant, pattern=pattern, **keywords)
+        self._objectives = self._checked(objective, "objective")
 
     def goal(self) -> Goal:
         """Minimise γ."""
         return Goal(gamma_weight=1)
 
     def _request(self) -> Request:
-        return replace(super()._request(), weights=None)
+        return replace(super()._request(), weights=None, objectives=self._objectives)
+
+
+class Sparsest(Synthesizer):
+    """The controller for u = +K y with the fewest links that meets some specifications.
+
+    It is `BoundedGamma` with the worst of the limits in the place of γ, which is left free.
+    Without any limit, it seeks the fewest links that stabilise.
+
+    Parameters
+    ----------
+    plant : Plant or list of Plant
+    **keywords
+        As for `Synthesizer`. The specifications are ``subject_to``.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> plant = sh.examples.mass_spring(3)
+    >>> sh.Sparsest(plant, subject_to=sh.specs.poles(damping=0.1)).solve().nnz
+    1
+    """
+
+    @spelt_out(Synthesizer)
+    def __init__(self, plant: Plant | Sequence[Plant], **keywords: Unpack[DesignKeywords]) -> None:
+        super().__init__(plant, **keywords)
+
+    def goal(self) -> Goal:
+        """Minimise ‖W∘K‖₁. The bound is on the highest ratio of a value to its limit."""
+        return Goal(sparsity_weight=1, gamma_bound=1)
+
+    def refinement_bound(self, gamma: float) -> float:
+        """Use all of every limit."""
+        return 1.0
+
+    def _request(self) -> Request:
+        return replace(super()._request(), gamma=GammaBound())

@@ -12,6 +12,7 @@ from sparsehinf._plants.given_controller import refuse_ill_posed
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
 from sparsehinf._results.result import Result
+from sparsehinf._solve.direct_terms import refuse_direct_terms, without_direct_gains
 from sparsehinf._solve.integrators import without_stuck_integrators
 from sparsehinf._solve.posing import posed, tunable_for
 from sparsehinf._solve.task import Task
@@ -27,7 +28,9 @@ def as_controller(value: Any, name: str, plant: Plant) -> Controller:
 
 def task_for(request: Request, initial: Any = None) -> Task:
     """Pose a request. Where not all integrators can be had, those of ``initial`` stay."""
-    task = posed(request, tunable_for(request))
+    task = without_direct_gains(posed(request, tunable_for(request)))
+    if not request.is_baseline:
+        refuse_direct_terms(task)
     with computing():
         start = initial_gain(task, initial) if task.tunable.has_integrators else None
         return without_stuck_integrators(task, start)

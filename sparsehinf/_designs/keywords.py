@@ -6,13 +6,14 @@ here let a type checker follow them through ``**keywords``.
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar, cast, get_args
 
 from numpy.typing import ArrayLike
 
 from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._methods.method import Method
+from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._solve.record import Record
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -28,6 +29,7 @@ class CaseKeywords(TypedDict, total=False):
     failures: str | ArrayLike | None
     delay: ArrayLike
     groups: str | ArrayLike | None
+    subject_to: Spec | Sequence[Spec] | None
 
 
 class StructureKeywords(LimitKeywords, CaseKeywords, total=False):

@@ -78,7 +78,8 @@ class Models:
         """Return the restated result, if it agrees with the models' and keeps every promise."""
         result = self.restated(found)
         worst = result.worst_gamma if self.request.gain_tolerance else None
-        is_faithful = math.isclose(found.gamma, result.gamma, rel_tol=_FAITHFUL)
+        pairs = (found.gamma, result.gamma), (found.objective, result.objective)
+        is_faithful = all(math.isclose(*pair, rel_tol=_FAITHFUL) for pair in pairs)
         if is_faithful and not result._loops.fault(worst):
             return result
         self.rejected = found

@@ -23,6 +23,8 @@ from sparsehinf._request import scenarios
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.decay_rate import DecayRate
 from sparsehinf._request.requirements.gamma_bound import GammaBound
+from sparsehinf._request.requirements.limits import SubjectTo, checked_specs
+from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._results.result import Result
 from sparsehinf._solve.journal import Journal
 from sparsehinf._solve.options import Options
@@ -63,6 +65,9 @@ class Synthesizer(ABC):
         Any one of these may be lost. A list holds masks of the links that are lost together.
     delay : float or array_like
         Seconds on each link; in discrete time, a whole number of periods.
+    subject_to : specification or list of them, optional
+        Hard limits from `sparsehinf.specs`, such as margins, overshoot or damping. They hold with
+        no tolerance, and `gain_tolerance`, `failures` and `delay` apply to them as they do to γ.
 
     Examples
     --------
@@ -88,6 +93,7 @@ class Synthesizer(ABC):
         gain_tolerance: float | None = None,
         failures: str | ArrayLike | None = None,
         delay: ArrayLike = 0,
+        subject_to: Spec | Sequence[Spec] | None = None,
     ) -> None:
         self.plant, *self._other_plants = scenarios.as_plants(plant)
         shape = self.plant._system.gain_shape
@@ -110,8 +116,20 @@ class Synthesizer(ABC):
         self._gain_tolerance = scenarios.as_tolerance(gain_tolerance)
         self._failures = scenarios.as_failures(failures, shape, groups is not None)
         self._delay = scenarios.as_delay(delay, self.plant)
+        self._limits = self._checked(subject_to, "subject_to")
+        for spec in self._limits:
+            if not spec.has_limit:
+                raise ValueError(
+                    f"{spec!r} has no limit, so subject_to would ask nothing. Give it "
+                    f"{' or '.join(spec.limits)}, or make it the objective of Structured."
+                )
         if controller is not None:
             tunable_for(self._arguments())  # a contradiction should show at once
+
+    def _checked(self, specs: Any, name: str) -> tuple[Spec, ...]:
+        return checked_specs(
+            specs, name, (self.plant, *self._other_plants), self._delay, self._form
+        )
 
     @abstractmethod
     def goal(self) -> Goal:
@@ -200,6 +218,7 @@ class Synthesizer(ABC):
             plants=(self.plant, *self._other_plants),
             design=type(self).__name__,
             decay=DecayRate(self.decay_rate),
+            limits=SubjectTo(self._limits),
             form=self._form,
             pattern=self.pattern,
             max_gain=self.max_gain,

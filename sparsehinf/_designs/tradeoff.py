@@ -27,6 +27,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._plants.inputs import as_array, as_count, as_number
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._results.result import Result
 from sparsehinf._results.tradeoff_result import TradeoffResult
 from sparsehinf._solve.certify import certified
@@ -46,6 +47,8 @@ _ROUGH = 0.02
 _FIRST_SHARE, _STRIDE, _MAX_STRIDES = 0.03, 3.0, 24
 # The range runs between these multiples of the least γ.
 _AS_GOOD, _MUCH_WORSE = 1.01, 3.0
+# A smooth objective is flat at its optimum, so most links go within a percent or two of that.
+_AS_GOOD_IF_SMOOTH = 1.001
 # Where γ is flat, λ itself still counts for a little.
 _FLAT_SHARE = 0.02
 
@@ -56,6 +59,7 @@ def tradeoff(
     lams: ArrayLike | None = None,
     *,
     points: int = 12,
+    objective: Spec | Sequence[Spec] | None = None,
     **keywords: Unpack[SweepKeywords],
 ) -> TradeoffResult:
     """Design a `SparsityPromoting` gain for each λ, to see what sparsity costs.
@@ -74,6 +78,8 @@ def tradeoff(
     points : int
         How many values of λ to choose when ``lams`` is not given. None of them is then dominated
         or repeats another's number of links, so a small plant may give fewer.
+    objective : specification or list of them, optional
+        What to trade against the links in place of γ, as for `SparsityPromoting`.
     time_limit : float, optional
         Seconds for the whole sweep. After that, or after Ctrl-C, unfinished points keep their
         approximate gain, with a status that says so, and points not yet reached are left out.
@@ -90,7 +96,9 @@ def tradeoff(
     >>> print(sweep.nnz, sweep.gammas.round(1))
     [6 4 3 2] [2.  2.3 2.6 4.9]
     """
-    request = SparsityPromoting(plant, 0, **picked(keywords, DesignKeywords))._request()
+    request = SparsityPromoting(
+        plant, 0, objective=objective, **picked(keywords, DesignKeywords)
+    )._request()
     options = Options(**picked(keywords, RunKeywords))
     values = None if lams is None else _as_lams(lams)
     count = as_count(points, "points", 1) if values is None else len(values)
@@ -132,6 +140,8 @@ class _Sweep:
         self.results: dict[float, Result] = {}
         self.finished: set[float] = set()
         self.searched: set[float] = set()
+        self.is_smooth = all(part.is_smooth for part in task_for(request).asked.lead.parts)
+        self.as_good = _AS_GOOD_IF_SMOOTH if self.is_smooth else _AS_GOOD
 
     def run(self, lams: list[float] | None) -> TradeoffResult:
         ending = Status.TIME_LIMIT
@@ -184,7 +194,10 @@ class _Sweep:
     def _repeated(self, lam: float) -> Result | None:
         """Return the point before, if this λ allows so little more γ that no link would go."""
         searched = max((other for other in self.searched if other < lam), default=None)
-        if searched is None or self.l1[lam].gamma > _AS_GOOD**3 * self.l1[searched].gamma:
+        if (
+            searched is None
+            or self.l1[lam].objective > self.as_good**3 * self.l1[searched].objective
+        ):
             return None
         point = self.results[searched]
         return point._with(settings={**point.settings, "lam": lam})
@@ -234,21 +247,24 @@ class _Sweep:
     def _range(self) -> list[float]:
         """Raise λ in strides until that stops paying, then bisect so that γ rises evenly."""
         task, point = task_for(self.request), self._rough(0.0)
-        size, least = task.asked.penalty(_gain(point)), point.gamma
+        size, least = task.asked.penalty(_gain(point)), point.objective
         lams = [_FIRST_SHARE * (least / size if least and size else 1.0)]
         for stride in range(_MAX_STRIDES + 1):
             point, before = self._rough(lam := lams[-1]), size
-            size, least = task.asked.penalty(_gain(point)), min(least, point.gamma)
-            lams = lams[-2:] if point.gamma < least * _AS_GOOD else lams
+            size, least = task.asked.penalty(_gain(point)), min(least, point.objective)
+            lams = lams[-2:] if point.objective < least * self.as_good else lams
             # Once the penalty rules the objective, a gain that stays is needed for stability.
-            stuck = lam * size > 5 * point.gamma and size > 0.9 * before
+            stuck = lam * size > 5 * point.objective and size > 0.9 * before
             moderate = np.abs(task.problem.speeds * task.to_scaled(_gain(point))).max() < 10
-            costly = moderate and point.gamma > least * _MUCH_WORSE
+            costly = moderate and point.objective > least * _MUCH_WORSE
             if not size or stuck or costly or stride == _MAX_STRIDES:
                 break
             lams.append(lam * _STRIDE)
         while len(lams) < self.count:
-            rises = np.diff([math.log(self.l1[lam].gamma or 1.0) for lam in lams])
+            base = (
+                self.is_smooth * min(point.objective for point in self.l1.values()) / self.as_good
+            )
+            rises = np.diff([math.log(self.l1[lam].objective - base or 1.0) for lam in lams])
             if (middle := _between(lams, rises + _FLAT_SHARE)) is None:
                 break
             lams = sorted([*lams, middle])

@@ -44,7 +44,7 @@ class Checked(Method):
                 structure.lower != -structure.upper
             ),
             ("a direct term from u to y", "Filter y to remove it"): problem.system.Dyu is not None,
-            **{(other.name, "Leave it out"): True for other in request.others},
+            **{(term.name, "Leave it out"): True for term in problem.further_terms},
         }
         for (what, remedy), is_asked in hidden.items():
             if is_asked:

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Verdict
@@ -120,7 +120,8 @@ class Method(ABC):
         above the norm. P is None only if floating point allows none.
         """
         loop, gamma = problem.system.close(K), problem.norm(K, budget)
-        return Iterate(K, *first_storage(problem, loop, gamma, budget))
+        P = storage(loop, level := first_level(problem, gamma), budget)
+        return Iterate(K, *(certify(loop, gamma, budget) if P is None else (P, level)))
 
     @abstractmethod
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:
@@ -152,13 +153,9 @@ def judge(problem: Problem, K: Array, budget: Budget, tol: float = 1e-10) -> tup
     return gamma, problem.objective(K, gamma) if feasible else math.inf
 
 
-def first_storage(
-    problem: Problem, loop: Loop, gamma: float, budget: Budget
-) -> tuple[Array | None, float]:
-    """Return a P for the first loop and the level that it proves: the bound, or just above γ."""
-    level = gamma * 1.01 if problem.gamma_is_free else problem.lead.limit
-    P = storage(loop, level, budget)
-    return certify(loop, gamma, budget) if P is None else (P, level)
+def first_level(problem: Problem, gamma: float) -> float:
+    """Return the level that a first P is to prove: the bound, or just above γ."""
+    return gamma * 1.01 if problem.gamma_is_free else problem.lead.limit
 
 
 def steps(method: Method, problem: Problem, iterate: Iterate, budget: Budget) -> Iterator[Iterate]:

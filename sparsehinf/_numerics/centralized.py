@@ -97,6 +97,28 @@ def optimal_gain(
     return designs[0].K
 
 
+def through_y(system: System, *gains: Array | None) -> list[Array]:
+    """Return the gains on y that come nearest to those on the states, of which some may be None."""
+    found, Cy = [K for K in gains if K is not None], system.Cy
+    return (
+        found
+        if np.array_equal(Cy, np.eye(Cy.shape[1]))
+        else [K @ np.linalg.pinv(Cy) for K in found]
+    )
+
+
+def h2_gain(system: System, decay: float, budget: Budget) -> Array | None:
+    """Return a moderate gain with nearly the least H2 norm, whose modes beat ``decay``."""
+    with np.errstate(all="ignore"):
+        moved = (system := _measuring_all(system)).shifted(decay)
+        is_regular = np.linalg.matrix_rank(system.D) == system.D.shape[1]
+        for regularisation in (0.0, 1e-8, 1e-3) if is_regular else (1e-3,):
+            K, _ = _riccati_gain(moved, math.inf, regularisation, budget)
+            if K is not None and spare_decay(system.close(K), decay) > 0:
+                return K
+    return lqr_gain(system, decay, budget)
+
+
 def _descend(system: System, slack: float, budget: Budget) -> Iterator[_Design]:
     """Yield ever better designs, by bisection between the lower bound and the last of them."""
     K = lqr_gain(system, budget=budget)

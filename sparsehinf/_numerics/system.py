@@ -104,6 +104,9 @@ class System:
         """Move hidden integrators along their own directions, which keeps the response."""
         A, own = loop.A, slice(self.nstates - self.own_states, None)
         held = self.discrete * np.eye(len(A))
+        # Seldom is any pole at rest, and this test is far quicker than those for hidden ones.
+        if lapack.dgecon(lapack.dgetrf(A - held)[0], np.abs(A).sum() + self.discrete)[0] > 1e-10:
+            return loop
         step = -math.expm1(-self.leakage) if self.discrete else self.leakage
         for M, beside in ((A, loop.C), (A.T, loop.G.T)):
             V = null_space(np.vstack([M - held, beside])[:, own])

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import connected_components
 
 from sparsehinf._numerics.crossings import balanced
 from sparsehinf._numerics.resolvent import Resolvent
@@ -219,6 +220,8 @@ def _balance(squares: Array, n: int, m: int, sweeps: int) -> tuple[Array, float]
     links = max(min(m, len(Cy)), 1)
     by_u = np.where(A.any(1) | (G > 0), links / max(m, 1), 1.0)
     by_y = np.where(A.any(0) | (C > 0), links / max(len(Cy), 1), 1.0)
+    # A chain of integrators has no speed of its own, and following its rows would slow it for ever.
+    has_speed = own.any() or connected_components(csr_array(A), connection="strong")[0] < n
     for sweep in range(sweeps + 1):
         into = 1 / (rate * x)
         d = 1 / _positive(max(float(into @ G) / driven, H / z), 1 / d)
@@ -233,7 +236,7 @@ def _balance(squares: Array, n: int, m: int, sweeps: int) -> tuple[Array, float]
         row = (A @ x + by_u * (B @ u) + G * d) * into + anchor + _SPRING / x
         column = (into @ A + by_y * ((1 / y) @ Cy) + C / z + _SPRING) * x + anchor
         x = x * (row / column) ** 0.35
-        rate = _positive(float(np.mean(A @ x / x + own)) if n else 1.0, rate)
+        rate = _positive(float(np.mean(A @ x / x + own)) if has_speed else rate, rate)
     return np.sqrt(np.concatenate([x, u, y, [d, z]])), math.sqrt(rate)
 
 

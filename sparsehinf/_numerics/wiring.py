@@ -32,6 +32,21 @@ def with_actuators(system: System, filters: Loop) -> System:
     return with_sensors(system.dual(), filters).dual()
 
 
+def with_filtered_outputs(s: System, weight: Loop) -> System:
+    """Pass each output z through a copy of a weight that has one input and one output."""
+    A, into, out, direct = (np.kron(np.eye(len(s.C)), M) for M in weight[:4])
+    return replace(
+        s,
+        A=np.block([[s.A, np.zeros((s.nstates, len(A)))], [into @ s.C, A]]),
+        B=np.vstack([s.B, into @ s.D]),
+        G=np.vstack([s.G, into @ s.H]),
+        C=np.hstack([direct @ s.C, out]),
+        D=direct @ s.D,
+        H=direct @ s.H,
+        Cy=np.pad(s.Cy, ((0, 0), (0, len(A)))),
+    )
+
+
 def with_drives(system: System, into: Array, direct: Array | None = None) -> System:
     """Append controls that act on the last states and, by ``direct``, on the last measurements."""
     count, (m, p) = into.shape[1], system.gain_shape

@@ -122,5 +122,11 @@ def _find_one(item: Any, name: str, namespaces: Sequence[Sequence[str]]) -> list
     raise ValueError(f"Unknown label {item!r} in {name}.{hint} Known labels: {abridged(known)}.")
 
 
+def conjugates(root: complex) -> str:
+    """Write a root with its conjugate, in plain ASCII."""
+    is_complex = abs(root.imag) > 1e-6 * abs(root)
+    return f"{root.real + 0.0:.4g}" + f" +/- {abs(root.imag):.4g}j" * bool(is_complex)
+
+
 def seconds(time: float) -> str:
     return f"{time:.3g} s" if time < 100 else f"{time:.0f} s"

@@ -97,6 +97,44 @@ def by_label(
     }
 
 
+def in_a_loop(process: Any, two_dof: Any) -> dict[str, Any]:
+    """Return the plant of `Plant.from_loop`."""
+    _check_kind(process)
+    if not isinstance(two_dof, bool | np.bool_):
+        raise TypeError(f"two_dof must be True or False, not {two_dof!r:.40}.")
+    (A, B, C, D, _), states = realized(process)
+    p, m = D.shape
+    # Each signal is a matrix on these.
+    x, u, r, d, n = np.split(np.eye(len(A) + 2 * m + 2 * p), np.cumsum([len(A), m, p, m]))
+    y, w = C @ x + D @ (u + d), np.vstack([r, d, n])
+    z, measured = np.vstack([y, r - y, u]), np.vstack([r, y + n]) if two_dof else r - y - n
+
+    def named(**sizes: int) -> list[str]:
+        return [
+            label for base, k in sizes.items() for label in (numbered(base, k) if k > 1 else [base])
+        ]
+
+    rows = {
+        ("A", "B", "G"): A @ x + B @ (u + d),
+        ("C", "D", "H"): z,
+        ("Cy", "Dyu", "Dyd"): measured,
+    }
+    return {
+        **{
+            letter: M @ part.T + 0.0
+            for letters, M in rows.items()
+            for letter, part in zip(letters, (x, u, w), strict=True)
+        },
+        "dt": process.dt,
+        "name": "loop" if re.match(r"sys\[\d+\]", process.name) else process.name,
+        "states": states or None,
+        "controls": named(u=m),
+        "disturbances": named(r=p, d=m, n=p),
+        "performance": named(y=p, e=p, u=m),
+        "measurements": named(reference=p, measured=p) if two_dof else named(error=p),
+    }
+
+
 def realized(sys: control.StateSpace | control.TransferFunction) -> tuple[Loop, list[str]]:
     """Return the matrices, and the labels of the states if they are the user's own."""
     is_transfer = isinstance(sys, control.TransferFunction)

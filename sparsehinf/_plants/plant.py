@@ -4,6 +4,7 @@ import html
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, cast
 
 import control
@@ -231,6 +232,32 @@ class Plant:
         return cls._build(matrices | z | inputs | rest)
 
     @classmethod
+    def from_loop(cls, G: control.LTI, two_dof: bool = False) -> Self:
+        """Build the usual feedback loop around a process y = G (u + d).
+
+        The disturbances are the reference ``r``, the load ``d`` and the sensor noise ``n``. The
+        performance outputs are ``y``, the error ``e`` = r − y, and the control ``u``. Where G has
+        several inputs or outputs, these are vectors such as ``r[0]``, ``r[1]``.
+
+        Parameters
+        ----------
+        G : control.StateSpace or control.TransferFunction
+            The process, in continuous or discrete time.
+        two_dof : bool
+            By default the controller measures r − y − n, so a PID controller has the textbook's
+            signs. If True, it measures r and then y + n.
+
+        Examples
+        --------
+        >>> import control
+        >>> import sparsehinf as sh
+        >>> loop = sh.Plant.from_loop(control.tf(1, [1, 1]))
+        >>> loop.disturbance_labels, loop.performance_labels
+        (('r', 'd', 'n'), ('y', 'e', 'u'))
+        """
+        return cls._build(partition.in_a_loop(G, two_dof))
+
+    @classmethod
     def from_graph(
         cls,
         graph: Any,
@@ -382,6 +409,13 @@ class Plant:
     def _period(self) -> float:
         """Seconds a sample; 1 where there is no period."""
         return float(self.dt or 1)
+
+    @cached_property
+    def _typical_rate(self) -> float:
+        """The median speed of the modes that move; in discrete time, by the sample."""
+        speeds = np.abs(np.linalg.eigvals(self.A) - bool(self.dt))
+        moving = speeds[speeds > 1e-7 * speeds.max()]
+        return float(np.median(moving)) if len(moving) else 0.01 if self.dt else 1.0
 
     @property
     def _system_name(self) -> str:

@@ -12,6 +12,7 @@ from sparsehinf._plots import canvas
 
 _MOST_BARS = 40
 _LONGEST_NAME = 44
+_LABEL_WIDTH = 0.2  # of the axes
 
 
 def plot_cases(
@@ -35,9 +36,14 @@ def plot_cases(
     ]
     for where, label, color in kinds:
         if where.any():
-            bars = axes.barh(rows[where], np.minimum(values[where], edge), color=color, label=label)
-            if label != "unstable":
-                axes.bar_label(bars, fmt="%.4g", padding=3, fontsize=size)
+            axes.barh(rows[where], np.minimum(values[where], edge), color=color, label=label)
+    for row in np.flatnonzero(stable):
+        # A label stands beyond any line that would cross it.
+        x = values[row]
+        for line in sorted([bounds[row], lower_bound]):
+            x = line if 0 <= line - x < _LABEL_WIDTH * edge else x
+        beside: dict[str, Any] = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+        axes.annotate(f"{values[row]:.4g}", (x, row), fontsize=size, **beside)
     lines = []
     if bounds.min() < math.inf:
         ends = (rows[:, None] + np.array([-0.5, 0.5])).ravel()

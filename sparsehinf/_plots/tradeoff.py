@@ -1,4 +1,4 @@
-"""What sparsity costs: the sweep over λ, and the front of γ against links."""
+"""What sparsity costs: the sweep over λ, and the front of γ or another objective against links."""
 
 from typing import Any
 
@@ -12,20 +12,20 @@ from sparsehinf._plots import canvas
 
 
 def plot_sweep(
-    lams: Array, gammas: Array, links: Array, noun: str, lower_bound: float, ax: Any
+    lams: Array, values: Array, links: Array, noun: str, name: str, lower_bound: float, ax: Any
 ) -> control.ControlPlot:
     axes = canvas.panels(ax, counts=(1, 2))
     axes[-1].set_xlabel("sparsity weight λ")
     if len(axes) == 1:
         axes.append(axes[0].twinx())
     order = np.argsort(lams)
-    lams, gammas, links = lams[order], gammas[order], links[order]
-    left = axes[0].plot(lams, gammas, "o-", color=canvas.BLUE, label="γ")
+    lams, values, links = lams[order], values[order], links[order]
+    left = axes[0].plot(lams, values, "o-", color=canvas.BLUE, label=name)
     left += canvas.lower_bound(axes[0], lower_bound)
     right = axes[1].plot(lams, links, "s--", color=canvas.RED, label=noun)
-    axes[0].set_ylabel("γ", color=canvas.BLUE)
+    axes[0].set_ylabel(name, color=canvas.BLUE)
     axes[1].set_ylabel(noun, color=canvas.RED)
-    canvas.fit_scale(axes[0], gammas)
+    canvas.fit_scale(axes[0], values)
     canvas.fit_scale(axes[1], links, integer=True)
     for panel in axes:
         _scale_lams(panel, lams)
@@ -35,26 +35,26 @@ def plot_sweep(
 
 
 def plot_front(
-    links: Array, gammas: Array, beaten: Array, noun: str, lower_bound: float, ax: Any
+    links: Array, values: Array, beaten: Array, noun: str, name: str, lower_bound: float, ax: Any
 ) -> control.ControlPlot:
     (axes,) = canvas.panels(ax)
     order = np.argsort(links)
-    links, gammas, beaten = links[order], gammas[order], beaten[order]
+    links, values, beaten = links[order], values[order], beaten[order]
     # Steps, since no design is known between two points.
     style: dict[str, Any] = {"drawstyle": "steps-post", "color": canvas.BLUE, "zorder": 3}
-    lines = axes.plot(links[~beaten], gammas[~beaten], "o-", label="best found", **style)
+    lines = axes.plot(links[~beaten], values[~beaten], "o-", label="best found", **style)
     if beaten.any():
         # Large enough to show behind a point that beats it only just.
         cross: dict[str, Any] = {"color": canvas.GREY, "markersize": 11, "label": "dominated"}
-        lines += axes.plot(links[beaten], gammas[beaten], "x", **cross)
+        lines += axes.plot(links[beaten], values[beaten], "x", **cross)
     lines += canvas.lower_bound(axes, lower_bound)
-    canvas.fit_scale(axes, gammas)
+    canvas.fit_scale(axes, values)
     if links[-1] > 10 * links[0] > 0:
         axes.set_xscale("log")
         canvas.plain_log_ticks(axes.xaxis, links)
     else:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    axes.set(xlabel=noun, ylabel="γ")
+    axes.set(xlabel=noun, ylabel=name)
     axes.grid(True, alpha=0.3)
     return canvas.finished([axes], [lines], axes.legend())
 

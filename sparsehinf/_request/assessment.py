@@ -1,17 +1,19 @@
 """The one judge of whether a controller meets a request."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.stability import spare_decay
+from sparsehinf._numerics.system import Array
 from sparsehinf._plants.controller import Controller, Delay
 from sparsehinf._request.gain_rules import gain_verdicts
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Claims, Verdict
+from sparsehinf._request.requirements.specification import Measure, Spec
 from sparsehinf._request.scenarios import scenarios
 
 _NO_CLAIMS = Claims()
@@ -31,15 +33,30 @@ class Assessment(Loops):
             yield from requirement.verdicts(self, claims)
         yield from gain_verdicts(self.request, self.controller)
 
-    def fault(self, worst_gamma: float | None = None) -> Verdict | None:
+    def fault(
+        self, worst_gamma: float | None = None, worst_specs: Array | None = None
+    ) -> Verdict | None:
         """Return the first verdict against the controller, or None if it meets the request.
 
-        ``worst_gamma`` is what a search over errors in the gains found, if the request covers them.
+        The worst are what a search over errors in the gains found, if the request covers those.
         """
         if worst_gamma == math.inf and self.is_stable:
             return Verdict("worst_gamma", False, lambda: "an error in the gains destabilises")
-        verdicts = self.verdicts(Claims(worst_gamma=worst_gamma))
+        verdicts = self.verdicts(Claims(0.0, worst_gamma, worst_specs))
         return next((verdict for verdict in verdicts if verdict.passed is False), None)
+
+    def measures(self, specs: Iterable[Spec]) -> list[Measure]:
+        return [measure for spec in specs for measure in spec.measures(self)]
+
+    @property
+    def objective(self) -> float:
+        """γ, or the highest ratio of the specifications that take its place."""
+        if (request := self.request).is_led_by_gamma:
+            return self.gamma
+        found = self.measures(request.objectives or request.limits.specs)
+        return (
+            max((each.ratio for each in found), default=0.0) if self.gamma < math.inf else math.inf
+        )
 
     @cached_property
     def is_stable(self) -> bool:

@@ -1,6 +1,6 @@
 """One of the closed loops that a gain must serve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,30 @@ from sparsehinf._numerics.system import EPS, Array, Loop, System
 
 @dataclass(frozen=True, eq=False)
 class ClosedCase:
-    """The ``gain`` that a case receives, its ``loop``, and the ``channels`` of a change of gain."""
+    """A plant with the ``gain`` that it receives."""
 
+    system: System
     gain: Array
-    loop: Loop
-    channels: System
+
+    @cached_property
+    def loop(self) -> Loop:
+        return self.system.close(self.gain)
+
+    @cached_property
+    def channels(self) -> System:
+        """The plant through whose B, D, Cy, Dyd and Dyu a change of gain acts on the loop."""
+        return self.system.channels(self.gain)
+
+    @property
+    def plant(self) -> System:
+        """The loop as a plant for a change of gain."""
+        (A, G, C, H, discrete), s = self.loop, self.channels
+        return System(A, s.B, G, C, s.D, H, s.Cy, s.Dyd, discrete, s.Dyu)
+
+    def by_gain(self, by: Loop) -> Array:
+        """Turn gradients by the loop's matrices into that by the gain."""
+        s = self.channels
+        return (s.B.T @ by.A + s.D.T @ by.C) @ s.Cy.T + (s.B.T @ by.G + s.D.T @ by.H) @ s.Dyd.T
 
     @cached_property
     def poles(self) -> Array:
@@ -27,27 +46,40 @@ class ClosedCase:
 class Case:
     """A plant that receives ``multiplier``∘K in place of K, and whose norm counts ``weight`` times.
 
-    A multiplier of 0 is a lost link. One of 1 ± ε is an error in the gain and makes the case a
-    corner, which must be stable but need not keep a decay rate.
+    ``position`` is the plant's among the user's. A multiplier of 0 is a lost link. Factors of 1 ± ε
+    in it are ``errors`` in the gain and make the case a corner, which must be stable but need not
+    keep a decay rate. Every value in it counts ``leniency`` times, which the weight includes.
     """
 
     system: System
     multiplier: Array | float = 1.0
     weight: float = 1.0
-    is_corner: bool = False
+    position: int = 0
+    errors: Array | None = None
+    leniency: float = 1.0
     _latest: list[tuple[Array, float, Peak]] = field(default_factory=list, init=False, repr=False)
+    _views: dict[System, "Case"] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def is_corner(self) -> bool:
+        return self.errors is not None
+
+    def seen_as(self, system: System, weight: float) -> "Case":
+        """Return the same case of a plant with other d and z."""
+        if system not in self._views:
+            self._views[system] = replace(self, system=system, weight=weight)
+        return self._views[system]
 
     def close(self, K: Array) -> Loop:
         return self.system.close(self.multiplier * K)
 
     def at(self, K: Array) -> ClosedCase:
-        gain = self.multiplier * K
-        return ClosedCase(gain, self.system.close(gain), self.system.channels(gain))
+        return ClosedCase(self.system, self.multiplier * K)
 
     def plant_at(self, K: Array, level: float = 1.0) -> System:
         """Return the loop under K as a plant for a change of gain, with z counted in ``level``s."""
-        (A, G, C, H, _), s, unit = (at := self.at(K)).loop, at.channels, level / self.weight
-        return System(A, s.B, G, C / unit, s.D / unit, H / unit, s.Cy, s.Dyd, s.discrete, s.Dyu)
+        s, unit = self.at(K).plant, level / self.weight
+        return replace(s, C=s.C / unit, D=s.D / unit, H=s.H / unit)
 
     def rate(self, decay: float) -> float:
         """Return how much of a decay rate this case must keep."""
@@ -67,7 +99,7 @@ class Case:
     def log_slope(self, K: Array, budget: Budget) -> Array:
         """Differentiate the logarithm of the highest peak by K."""
         nz, nd = self.system.H.shape
-        R = response(self.plant_at(K, self.weight).whole, self.peak(K, budget).frequency)[0]
+        R = response(self.at(K).plant.whole, self.peak(K, budget).frequency)[0]
         left, sizes, right = np.linalg.svd(R[:nz, :nd], full_matrices=False)
         slope = np.outer(left[:, 0].conj() @ R[:nz, nd:], R[nz:, :nd] @ right[0].conj())
         return self.multiplier * slope.real / (sizes[0] or 1.0)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
 from sparsehinf._numerics.norm import Peak
-from sparsehinf._numerics.system import Array, Loop, growth_rates
+from sparsehinf._numerics.system import Array, Loop, System, growth_rates
 from sparsehinf._numerics.threads import computing
 from sparsehinf._numerics.true_loop import TrueLoop
 from sparsehinf._plants.controller import Controller, Delay
@@ -38,15 +39,24 @@ class Loops:
             return self.controller_in(case).close(self.plants[case.position]._system, self.delay)
 
     def true(self, case: Scenario) -> TrueLoop:
-        if self.is_modelled:
-            return TrueLoop(self.closed(case), budget=self.budget)
         if (loop := self._swept.get(case.name)) is None:
-            system = self.plants[case.position]._system
-            with np.errstate(all="ignore"):
-                loop = self.controller_in(case).true_loop(system, self.delay)
+            loop = self.around(self.plants[case.position]._system, case)
             if loop.cut is not None:
                 self._swept[case.name] = loop
         return loop
+
+    def around(self, system: System, case: Scenario) -> TrueLoop:
+        """Close a case's controller around a plant with the same u and y."""
+        with np.errstate(all="ignore"):
+            if self.is_modelled:
+                loop = self.controller_in(case).close(system, self.delay)
+                return TrueLoop(loop, budget=self.budget)
+            return self.controller_in(case).true_loop(system, self.delay)
+
+    @cached_property
+    def known(self) -> dict[object, Any]:
+        """What requirements have found of these loops, each under itself."""
+        return {}
 
     @cached_property
     def _swept(self) -> dict[str, TrueLoop]:

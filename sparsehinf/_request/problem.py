@@ -1,9 +1,10 @@
 """The one optimisation problem behind all designs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sparsehinf._request.gain_error import GainError, Ranked
 from sparsehinf._request.requirements.decay_rate import PoleTerm
 from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.requirement import Term
+from sparsehinf._request.requirements.worst import WorstTerm
 
 # A working set grows by up to this many cases, each worse than it by this share.
 A_FEW, _NOTICEABLY = 3, 1e-4
@@ -59,6 +61,12 @@ class Problem:
         """The limits that ask for more than a stable loop."""
         return [term for term in self.limits if not term.is_implied]
 
+    @property
+    def further_terms(self) -> list[Term]:
+        """The terms besides γ and the decay rate, which `Method` does not document."""
+        parts = (*self.lead.parts, *self.limits)
+        return [term for term in parts if not isinstance(term, NormTerm | PoleTerm)]
+
     @cached_property
     def decay(self) -> float:
         """The decay rate that the terms demand of every pole."""
@@ -82,6 +90,17 @@ class Problem:
             (m, p), nd = system.gain_shape, system.G.shape[1]
             operations += 8 * system.nstates**3 + 40 * (m + nd) ** 2 * (m + p)
         return 1 + operations / 2e6
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is just one value without kinks, on which a descent never pauses."""
+        (term, *others), limits = self.lead.parts, self.limits
+        return term.is_smooth and not (others or limits or self.penalty_weight or self.cases[1:])
+
+    @property
+    def effort(self) -> float:
+        """The work of a case's barriers, as a multiple of that for γ and stability."""
+        return sum(term.effort for term in (*self.lead.parts, *self.limits) if term.limit)
 
     # The structure in arrays shaped like K, for methods that move its entries one by one.
     # They describe it in full when it has no ties, no K₀, and symmetric bounds.
@@ -110,7 +129,7 @@ class Problem:
         """Return the cases and corners with their weighted norms, the highest first."""
         cases = self.distinct(K)
         found = [(self.lead.value(case, K, budget, tol), case) for case in cases]
-        found += self.error.corners(cases, K, budget) if self.error else []
+        found += self.error.corners(self.lead, cases, K, budget) if self.error else []
         return sorted(found, key=lambda each: -each[0])
 
     def distinct(self, K: Array) -> list[Case]:
@@ -150,23 +169,37 @@ class Problem:
             for height, case in ranked
             if case not in working.cases
             and (height > level or height == math.inf or not self.on([case]).within_limits(K))
-        ][:A_FEW]
+        ]
+        more = more[:A_FEW] or list(islice(self._corners_beyond_limits(K, budget), A_FEW))
         if not more:
             return None
-        order = sorted(working.cases, key=lambda case: -self.lead.value(case, K, budget))
+
+        def severity(case: Case) -> float:
+            ratios = (t.value(case, K, budget) / t.limit for t in self.stated_limits if t.limit)
+            return max(self.lead.value(case, K, budget), level * max(ratios, default=0.0))
+
+        order = sorted(working.cases, key=severity, reverse=True)
         kept = [case for rank, case in enumerate(order) if rank < places or not case.is_corner]
         kept = [working.cases[0], *kept[: most and most - len(more) - 1]]
         return self.on([case for case in working.cases if case in kept] + more)
 
     def within_limits(self, K: Array) -> bool:
         """Tell whether the terms besides the lead hold, given that every case is stable."""
-        return all(term.holds(case, K) for term in self.stated_limits for case in self.distinct(K))
+        if not all(term.holds(case, K) for term in self.stated_limits for case in self.distinct(K)):
+            return False
+        return not any(self._corners_beyond_limits(K, UNLIMITED))
+
+    def _corners_beyond_limits(self, K: Array, budget: Budget) -> Iterator[Case]:
+        for term in self.stated_limits:
+            if self.error and term.limit:
+                found = self.error.corners(term, self.distinct(K), K, budget)
+                yield from (corner for value, corner in found if not value < term.limit)
 
     def unstable(self, K: Array, budget: Budget) -> list[Case]:
         """Return a few cases or corners in which a mode does not decay fast enough."""
         spares = {case: self._spare(case, K) for case in self.distinct(K)}
         if self.error and min(spares.values()) > 0:
-            corners = self.error.corners(spares, K, budget)
+            corners = self.error.corners(NormTerm(), spares, K, budget)
             spares = {case: self._spare(case, K) for _, case in corners}
         slowest = sorted(spares, key=spares.__getitem__)[:A_FEW]
         return [case for case in slowest if spares[case] <= 0]
@@ -195,6 +228,35 @@ class Problem:
         changed = replace(self, structure=structure, gamma_weight=1.0, penalty_weight=0.0)
         return changed.below(math.inf)
 
+    def least_shortfall(self) -> "Problem":
+        """Return the problem of minimising the highest ratio of a value to its limit."""
+        bounded = self.lead.limited_parts if self.lead.limit < math.inf else ()
+        ratios = (*bounded, *(term for term in self.limits if term.limit))
+        rest = tuple(term for term in self.limits if not term.limit)
+        return replace(
+            self, lead=WorstTerm(ratios), limits=rest, gamma_weight=1.0, penalty_weight=0.0
+        )
+
+    def as_norms(self) -> "Problem | None":
+        """Restate it for Newton's method on a grid, which needs a lead that is an H∞ norm."""
+        if isinstance(self.lead, NormTerm):
+            return self
+        found = [self.lead.as_norms(case) for case in self.cases]
+        if any(own is None for own in found):
+            return None
+        cases = tuple(case for own in found for case in own or ())
+        # Every loop must stay stable, and a weight's poles need not keep a decay rate.
+        if not all(found) or (
+            self.decay and max(c.system.nstates for c in cases) > self.system.nstates
+        ):
+            return None
+        return replace(
+            self,
+            cases=cases,
+            lead=NormTerm(self.lead.limit),
+            error=self.error and replace(self.error),
+        )
+
     def scaled(self, scaling: Scaling) -> "Problem":
         """Restate it in the working units of its first plant. The objective keeps its values."""
         units = {system: aligned(system, scaling) for system in self.systems[1:]}
@@ -203,12 +265,13 @@ class Problem:
             replace(case, system=units[case.system][0], weight=case.weight * units[case.system][1])
             for case in self.cases
         )
+        lead = self.lead.scaled(scaling)
         return replace(
             self,
             cases=cases,
             error=self.error and replace(self.error),  # without what it has found in other units
             structure=self.structure.scaled(scaling.gain),
-            gamma_weight=self.gamma_weight * scaling.gamma,
-            lead=self.lead.scaled(scaling),
+            gamma_weight=self.gamma_weight * lead.unit,
+            lead=lead,
             limits=tuple(term.scaled(scaling) for term in self.limits),
         )

@@ -14,8 +14,12 @@ from sparsehinf._plants import inputs
 from sparsehinf._plants.controller import Delay
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.requirements.decay_rate import DecayRate
+from sparsehinf._request.requirements.gain_limit import GainSpec
 from sparsehinf._request.requirements.gamma_bound import GammaBound
+from sparsehinf._request.requirements.limits import SubjectTo, for_plant, parsed
+from sparsehinf._request.requirements.pole_region import STABLE
 from sparsehinf._request.requirements.requirement import Requirement
+from sparsehinf._request.requirements.specification import Spec
 
 _ALWAYS_SHOWN = ("pattern", "max_gain")
 _SHOWN_IF_GIVEN = ("design", "groups", "gain_tolerance", "failures")
@@ -25,10 +29,10 @@ _SHOWN_IF_GIVEN = ("design", "groups", "gain_tolerance", "failures")
 class Request:
     """Minimise ``gamma_weight``·γ + ``sparsity_weight``·‖W∘K‖₁, subject to the requirements.
 
-    Those are the bound on ``gamma``, the ``decay`` rate and any ``others``. Most other fields are
-    the arguments of `Synthesizer`. ``design`` names what was called, and ``pade_order`` is that
-    of the delays in a result's closed loop. A baseline is only a yardstick, and so is left as
-    fragile as it is.
+    Those are the bound on ``gamma``, the ``decay`` rate, the ``limits`` and any ``others``. The
+    worst of any ``objectives`` takes γ's place. Most other fields are the arguments of
+    `Synthesizer`. ``design`` names what was called, and ``pade_order`` is that of the delays in a
+    result's closed loop. A baseline is only a yardstick, and so is left as fragile as it is.
     """
 
     plants: tuple[Plant, ...]
@@ -37,7 +41,9 @@ class Request:
     sparsity_weight: float = 0.0
     gamma: GammaBound = field(default_factory=GammaBound)
     decay: DecayRate = field(default_factory=DecayRate)
+    limits: SubjectTo = field(default_factory=SubjectTo)
     others: tuple[Requirement, ...] = ()
+    objectives: tuple[Spec, ...] = ()
     form: ControllerForm = field(default_factory=ControllerForm)
     pattern: Array | None = None
     max_gain: Array | float | None = None
@@ -53,7 +59,20 @@ class Request:
 
     @property
     def requirements(self) -> tuple[Requirement, ...]:
-        return self.gamma, self.decay, *self.others
+        return self.gamma, self.decay, self.limits, *self.others
+
+    @property
+    def specs(self) -> tuple[Spec, ...]:
+        return *self.objectives, *self.limits.specs
+
+    @property
+    def has_only_limits(self) -> bool:
+        """Whether γ is neither minimised nor bounded, so that the worst limit takes its place."""
+        return not (self.gamma_weight or self.gamma.limit < math.inf)
+
+    @property
+    def is_led_by_gamma(self) -> bool:
+        return not (self.objectives or self.has_only_limits)
 
     @property
     def bounds(self) -> Array:
@@ -78,16 +97,29 @@ class Request:
         )
 
     def least_gamma(self) -> Self:
-        """Ask for the least γ instead, however high it is."""
+        """Ask for the least γ instead, or the least of what takes its place, however high."""
+        if self.has_only_limits:
+            return self.least_shortfall()
         unbounded = replace(self.gamma, limit=math.inf)
         return replace(self, gamma_weight=1.0, sparsity_weight=0.0, gamma=unbounded)
+
+    def least_shortfall(self) -> Self:
+        """Ask instead to come as far within the specifications and any bound on γ as can be."""
+        bounds = (GainSpec(at_most=b, on=(k,)) for k, b in enumerate(self.bounds) if b < math.inf)
+        goal = {"gamma_weight": 1.0, "sparsity_weight": 0.0, "gamma": GammaBound()}
+        objectives = (*self.limits.specs, *bounds) or (STABLE,)
+        return replace(self, objectives=objectives, limits=SubjectTo(), **goal)  # type: ignore[arg-type]
 
     def for_one_case(self, position: int) -> "Request":
         """Keep what applies to one plant under one failure, which breaks ties and fixed gains."""
         kept = ("decay", "others", "pattern", "weights", "groups", "refine", "delay", "pade_order")
         own = {name: getattr(self, name) for name in (*kept, "gamma_weight", "sparsity_weight")}
         return Request(
-            plants=(self.plants[position],), gamma=GammaBound(self.bounds[position]), **own
+            plants=(self.plants[position],),
+            gamma=GammaBound(self.bounds[position]),
+            limits=SubjectTo(for_plant(self.limits.specs, position)),
+            objectives=for_plant(self.objectives, position),
+            **own,
         )
 
     def settings(self) -> dict[str, Any]:
@@ -97,6 +129,8 @@ class Request:
         shown |= {name: getattr(self, name) for name in _ALWAYS_SHOWN} | self.form.settings()
         for requirement in self.requirements:
             shown |= requirement.settings()
+        if self.objectives:
+            shown["objective"] = repr(list(self.objectives))
         if self.weights is not None:
             lam = self.sparsity_weight / self.gamma_weight if self.gamma_weight else None
             shown |= {"lam": lam, "weights": self.weights}
@@ -110,13 +144,17 @@ class Request:
         given = {name: value for name, value in settings.items() if value is not None}
         names = (*_ALWAYS_SHOWN, *_SHOWN_IF_GIVEN, "weights", "refine", "delay", "pade_order")
         form = (given.get(each.name) for each in fields(ControllerForm)[1:])
-        others = [k for k in Requirement.kinds.values() if k not in (GammaBound, DecayRate)]
+        others = [
+            k for k in Requirement.kinds.values() if k not in (GammaBound, DecayRate, SubjectTo)
+        ]
         return cls(
             plants=plants,
             gamma_weight=float("lam" in given or "lam" not in settings),
             sparsity_weight=given.get("lam", float("lam" in settings)),
             gamma=GammaBound.read(settings),
             decay=DecayRate.read(settings),
+            limits=SubjectTo.read(settings),
+            objectives=parsed(given.get("objective", "[]")),
             others=tuple(kind.read(settings) for kind in others if kind.name in given),
             form=ControllerForm(given.get("controller", "gain"), *form),
             **{name: given[name] for name in names if name in given},

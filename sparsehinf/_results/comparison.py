@@ -92,6 +92,11 @@ class Comparison(Mapping[str, Result]):
             "plant": (results[0].plant.name, [result.plant.name for result in results]),
             "method": ("-", [summary.method(result) or "-" for result in results]),
         }
+        for k, result in enumerate(results):
+            for row in result.specs:
+                cell = f"{row.value:.5g}" + " (missed)" * (row.met is False)
+                cells = columns.setdefault(row.name, ["-"] * len(results))
+                cells[k] = cell if cells[k] in ("-", cell) else f"{cells[k]}; {cell}"
         columns |= {name: cells for name, (usual, cells) in notes.items() if set(cells) != {usual}}
         return [list(columns), *zip(*columns.values(), strict=True)]
 
@@ -123,6 +128,7 @@ def _worst(result: Result, shared_error: str) -> str:
 def compare(*mappings: Mapping[str, Result], **named: Result) -> Comparison:
     """Put named results side by side: links, γ, worst γ, largest gain and slowest pole.
 
+    Each specification of any result gets a column too.
     Give mappings from names to results, keywords, or both. Print what is returned for the table,
     or call its ``plot``. To include a controller from elsewhere, `evaluate` it first.
 

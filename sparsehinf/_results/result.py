@@ -39,6 +39,7 @@ from sparsehinf._results.margins import Margins, margins
 from sparsehinf._results.network import digraph
 from sparsehinf._results.result_plots import ResultPlots
 from sparsehinf._results.saving import export, save
+from sparsehinf._results.spec_table import SpecTable, spec_table
 from sparsehinf._results.verification import Verification, verify
 from sparsehinf._results.worst_case import WorstCase, worst_case
 from sparsehinf._solve.evidence import unrefuted
@@ -67,8 +68,12 @@ class Result(Rebuilt, ResultPlots):
         The highest norm that a search found with each gain off by up to ``gain_tolerance``, 1%
         by default. It is no proof. It is inf if an error destabilises, and nan if no search was
         made, as for one of several cases or a file of format 1.
+    worst_specs : ndarray or None
+        For each row of `specs`, its value and its ratio under the worst such errors found. It is
+        None if no search was made.
     fragile : bool
-        Whether errors of 1% raise the norm by more than the default ``gain_tolerance`` allows.
+        Whether errors of 1% harm the norm or a specification by more than the default
+        ``gain_tolerance`` allows.
     P : ndarray or None
         A positive definite matrix on the states of `closed_loop` that satisfies the bounded real
         inequality at `certified_gamma`. None if floating point allows none, or a loop is unstable.
@@ -123,6 +128,7 @@ class Result(Rebuilt, ResultPlots):
     worst_gamma: float = math.nan
     fragile: bool = False
     lower_bound_case: str = ""
+    worst_specs: Array | None = None
 
     def __post_init__(self) -> None:
         (m, p), K = self.plant._system.gain_shape, as_array(self.K, "K")
@@ -140,6 +146,7 @@ class Result(Rebuilt, ResultPlots):
             history=History(self.history),
             settings=Settings(self.settings),
             level=None if self.level is None else float(self.level),
+            worst_specs=None if self.worst_specs is None else frozen_copy(self.worst_specs),
             alpha=None if self.alpha is None else float(self.alpha),
         )
         if not is_pending(self, "P") and self.P is not None:
@@ -195,6 +202,19 @@ class Result(Rebuilt, ResultPlots):
             settings=self._request.for_one_case(case.position).settings(),
         )
 
+    @cached_property
+    def specs(self) -> SpecTable:
+        """A table of each specification's limit and value, and where it is worst.
+
+        The objectives come first, and a specification has a row for each quantity that it limits.
+        """
+        return spec_table(self._loops, self.worst_specs, summary.gain_error(self))
+
+    @property
+    def objective(self) -> float:
+        """The highest ratio of the design's objectives; `gamma` for a design that has none."""
+        return self._loops.objective if self._request.objectives else self.gamma
+
     @property
     def nnz(self) -> int:
         """The number of links, which for a static gain are the nonzeros of K."""
@@ -239,13 +259,18 @@ class Result(Rebuilt, ResultPlots):
     def verify(self) -> Verification:
         """Check every promise again, from the plants and K.
 
-        The checks are stability, the norm and any bound or decay rate in every case, whatever was
-        asked of the gains, the certificate, and that `lower_bound` does not exceed `gamma`.
+        The checks are stability, the norm, any bound, decay rate or specification in every case,
+        whatever was asked of the gains, the certificate, and that `lower_bound` does not exceed
+        `gamma`.
 
         The report is true unless a check fails, and printing it lists them. A result that openly
         has no `P` can still pass, and the report then says that it has none.
         """
-        claims = Claims(self.gamma, self.worst_gamma if self._request.gain_tolerance else None)
+        claims = Claims(self.gamma)
+        if self._request.gain_tolerance:
+            unsearched = np.full((len(self.specs), 2), math.nan)
+            worst = unsearched if self.worst_specs is None else self.worst_specs
+            claims = Claims(self.gamma, self.worst_gamma, worst)
         afresh = assess(self._request, self._controller)
         return verify(afresh, claims, self.lower_bound, (self.P, self.certified_gamma))
 

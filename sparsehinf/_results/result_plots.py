@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.threads import computing
 from sparsehinf._plants.controller import Controller
+from sparsehinf._plants.inputs import as_number
 from sparsehinf._plants.labels import counted
 from sparsehinf._plants.plant import Plant
 from sparsehinf._plots import subsystems
@@ -18,8 +20,11 @@ from sparsehinf._plots.cases import plot_cases
 from sparsehinf._plots.graph import plot_graph
 from sparsehinf._plots.history import plot_history
 from sparsehinf._plots.pattern import link_sizes, plot_pattern
+from sparsehinf._plots.responses import plot_panels
 from sparsehinf._plots.sigma import Curve, plot_sigma
 from sparsehinf._request.assessment import Assessment
+from sparsehinf._request.requirements.pole_region import PoleSpec
+from sparsehinf._results import panels
 from sparsehinf._results.history import History
 
 
@@ -135,3 +140,58 @@ class ResultPlots(ABC):
         intact = np.array([lost is None for lost in losses])
         bounds = loops.request.bounds[list(positions)]
         return plot_cases(names, loops.gammas, intact, bounds, self.lower_bound, ax)
+
+    def plot_specs(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
+        """Draw each specification's response in its cases, with the forbidden region shaded.
+
+        `ax` is one matplotlib axes for each specification; the default is a new figure.
+        """
+        with computing():
+            return plot_panels(list(panels.spec_panels(self._loops)), ax)
+
+    def plot_poles(self, *, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw the closed loop's poles in each case, beside the first plant's own.
+
+        What is unstable, or breaks a limit on the loop's poles, is shaded. `ax` is as in
+        `plot_pattern`.
+        """
+        request = self._loops.request
+        whole = PoleSpec(decay=request.decay.rate)
+        own = (s for s in request.limits.specs if isinstance(s, PoleSpec) and s.of != "controller")
+        with computing():
+            panel = panels.pole_panel(self._loops, whole, [whole, *own], "closed-loop poles")
+        return plot_panels([panel._replace(open_loop=np.linalg.eigvals(self.plant.A))], ax)
+
+    def plot_step(
+        self,
+        inputs: str | int | Sequence[str | int] | None = None,
+        outputs: str | int | Sequence[str | int] | None = None,
+        *,
+        duration: float | None = None,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> control.ControlPlot:
+        """Draw the true responses to a unit step in each disturbance, in each case.
+
+        Parameters
+        ----------
+        inputs, outputs : str, int or a list of them, optional
+            Disturbances and performance outputs, as in `sparsehinf.specs`; by default all.
+        duration : float, optional
+            The seconds to show. By default the responses have time to settle.
+        ax : matplotlib.axes.Axes or a list of them, optional
+            One for each output, or one for all if they are more than six.
+        """
+        end = None if duration is None else as_number(duration, "duration", positive=True)
+        with computing():
+            return plot_panels(panels.step_panels(self._loops, inputs, outputs, end), ax)
+
+    def plot_sensitivity(
+        self, *, at: str = "controls", ax: Axes | None = None
+    ) -> control.ControlPlot:
+        """Draw the largest singular values of the sensitivity S and of T = I − S.
+
+        The loops are broken `at` the "controls" or the "measurements". Of several cases, three are
+        drawn. `ax` is as in `plot_pattern`.
+        """
+        with computing():
+            return plot_panels([panels.sensitivity_panel(self._loops, at)], ax)

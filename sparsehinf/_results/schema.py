@@ -13,7 +13,7 @@ from sparsehinf._plants.plant import Plant
 from sparsehinf._results.history import History
 from sparsehinf._solve.record import COLUMNS, Record
 
-VERSION = 2
+VERSION = 3
 
 Fields = Mapping[str, Any]  # by name, so that Result can import this module
 Json = dict[str, Any]
@@ -23,11 +23,12 @@ RESULT_FIELDS = (
     *("K", "P", "gamma", "certified_gamma", "lower_bound", "kkt_residual"),
     *("status", "message", "time", "level", "alpha"),
 )
-_SINCE_VERSION_2 = ("worst_gamma", "fragile", "lower_bound_case")
+_SINCE_VERSION = {2: ("worst_gamma", "fragile", "lower_bound_case"), 3: ("worst_specs",)}
 
 
 def values_of(result: Fields, version: int = VERSION) -> Fields:
-    return {name: result[name] for name in RESULT_FIELDS + _SINCE_VERSION_2 * (version > 1)}
+    later = (name for since, names in _SINCE_VERSION.items() if since <= version for name in names)
+    return {name: result[name] for name in (*RESULT_FIELDS, *later)}
 
 
 def encode(results: Sequence[Fields], lams: Array | None) -> tuple[Json, dict[str, Array]]:

@@ -6,9 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from sparsehinf._numerics.system import largest_entry
+from sparsehinf._numerics import crests
+from sparsehinf._numerics.norm import response
+from sparsehinf._numerics.paths import feedback_part
+from sparsehinf._numerics.system import Array, largest_entry
+from sparsehinf._numerics.threads import computing
 from sparsehinf._numerics.true_loop import slowest_pole
-from sparsehinf._plants.labels import counted, seconds
+from sparsehinf._numerics.zeros import transmission_zeros
+from sparsehinf._plants.controller import Controller
+from sparsehinf._plants.labels import abridged, conjugates, counted, seconds
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements.requirement import Claims
 from sparsehinf._request.scenarios import Scenario
@@ -20,31 +26,41 @@ Row = tuple[str, str]
 
 # The search for links and the restarts are by the direct method, whichever method came before.
 _DIRECT_PHASES = {"prune", "swap", "polish", "neighbour", "restart"}
-_MOST_LINKS, _MOST_ENTRIES = 10, 36
+_MOST_LINKS, _MOST_ENTRIES, _MOST_FOR_ZEROS = 10, 36, 200
 # Round-off moves a double integrator's poles by about this share of the controller's speed.
 _MARGINAL = 1e-7
 
 
 # A `result` is untyped here, so that Result can import this module.
 def line(result: Any) -> str:
-    name = method(result)
+    name, request = method(result), result._request
+    objective = f"objective={result.objective:.6g}, " if request.objectives else ""
+    size = f"largest gain {result.largest_gain:.4g}"
+    if order := result._controller.order:
+        size = counted(order, "state")
+    missed = "misses a limit, " * any(row.met is False for row in result.specs)
     return (
-        f"<Result: gamma={result.gamma:.6g} ({lower_bound(result)}), "
+        f"<Result: {objective}{missed}gamma={result.gamma:.6g} ({lower_bound(result)}), "
         f"{result.nnz} of {result.pattern.size} {_noun(result)}, "
-        f"largest gain {result.largest_gain:.4g}, {'no certificate, ' * lacks_certificate(result)}"
+        f"{size}, {'no certificate, ' * lacks_certificate(result)}"
         f"{'fragile, ' * result.fragile}{f'method {name}, ' * bool(name)}{result.status}, "
         f"{seconds(result.time)}>"
     )
 
 
 def text(result: Any) -> str:
-    tables = filter(None, (_rows(result), _gains(result)))
+    tables = filter(None, (_rows(result), _specs(result), _gains(result)))
     return f"{_title(result)}\n" + "\n\n".join(display.text_table(rows, "  ") for rows in tables)
 
 
 def html(result: Any) -> str:
     summary, gains = display.html_table(_title(result), _rows(result)), _gains(result)
+    summary += result.specs._repr_html_() if result._request.specs else ""
     return summary + (display.html_table("u = +K y", gains[1:], gains[0]) if gains else "")
+
+
+def _specs(result: Any) -> display.Rows:
+    return result.specs._table() if result._request.specs else []
 
 
 def method(result: Any) -> str:
@@ -95,13 +111,15 @@ def _performance(result: Any) -> Iterator[Row]:
     if several:
         worst = loops.cases[loops.gammas.argmax()]
         yield "worst case", f"{worst.name!r}, of {len(loops.cases)} cases"
+    if bounds.min() < bounds.max():
+        own = bounds[[case.position for case in loops.cases]]
+        k = (loops.gammas / own).argmax()
+        yield "nearest its bound", f"{loops.cases[k].name!r}: {loops.gammas[k]:.6g} of {own[k]:.6g}"
     if error := gain_error(result):
         errors = f"with gain errors of {error}"
         yield "worst gamma", f"{result.worst_gamma:.6g} {errors}{' (fragile)' * result.fragile}"
-    pole, case = slowest(loops)
-    where = f" in {case.name!r}" if several else ""
-    yield "slowest pole", pole_text(pole, loops) + where
-    for requirement in result._request.requirements[1:]:
+    yield "slowest pole", _slowest_text(loops)
+    for requirement in (result._request.decay, *result._request.others):
         yield from ((each.name, each.detail()) for each in requirement.verdicts(loops, Claims()))
     if length := delay(result):
         order = loops.delay.order
@@ -140,9 +158,25 @@ def slowest(loops: Loops) -> tuple[complex, Scenario]:
     return min(pairs, key=lambda pair: loops.decay_rate(pair[0]))
 
 
+def _slowest_text(loops: Loops) -> str:
+    """A pole outside the feedback loop, such as a weight's, says nothing of the controller."""
+    (pole, case), outside = slowest(loops), ""
+    parts = [feedback_part(plant._system) for plant in loops.plants]
+    is_partial = any(
+        p.nstates < plant.nstates for p, plant in zip(parts, loops.plants, strict=True)
+    )
+    if is_partial and all(part.nstates for part in parts) and loops.gamma < math.inf:
+        with computing():
+            poles = [(loops.around(parts[c.position], c).slowest_pole, c) for c in loops.cases]
+        inner = min(poles, key=lambda pair: loops.decay_rate(pair[0]))
+        if loops.decay_rate(inner[0]) > 1.001 * loops.decay_rate(pole):
+            outside = f", besides {pole_text(pole, loops)} outside the feedback loop"
+            pole, case = inner
+    return pole_text(pole, loops) + f" in {case.name!r}" * (len(loops.cases) > 1) + outside
+
+
 def pole_text(pole: complex, loops: Loops) -> str:
-    value = f"{pole.real:.4g}" + (f" +/- {abs(pole.imag):.4g}j" if pole.imag else "")
-    return value + (
+    return conjugates(pole) + (
         f" (decay rate {loops.decay_rate(pole):.4g})" if loops.controller.period else ""
     )
 
@@ -160,14 +194,49 @@ def _controller(result: Any) -> Iterator[Row]:
         if loops.decay_rate(pole) < -_MARGINAL * speed:
             form += f"; itself unstable, with a pole at {pole_text(pole, loops)}"
     yield "controller", form
+    if controller.order:
+        yield "its poles", _roots_text(np.linalg.eigvals(controller.loop.A))
+        if controller.order <= _MOST_FOR_ZEROS:
+            yield "its zeros", _roots_text(transmission_zeros(controller.loop))
     yield _noun(result), f"{result.nnz} of {result.pattern.size}"
     if (groups := result._groups) is not None:
         kept, charged = len(result.kept_groups), result._link_count
         free = f" ({kept - charged} of weight 0)" if kept > charged else ""
         yield "groups kept", f"{kept} of {len(np.unique(groups))}{free}"
+    if controller.order:  # the entries of its matrices depend on how it is realised
+        yield "peak gain", f"{_peak_text(controller)} (u = +K y)"
+        return
     # A lone gain is the whole design.
     digits = result._digits if np.count_nonzero(controller.K) == 1 else FEWEST
     yield "largest gain", f"{spelt(result.largest_gain, digits, '')} (u = +K y)"
+
+
+def _roots_text(roots: Array) -> str:
+    clean = roots * (np.abs(roots) > 1e-12 * np.abs(roots).max(initial=0))
+    upper = sorted(clean[clean.imag >= -1e-6 * np.abs(clean)], key=abs)
+    return abridged([conjugates(root) for root in upper], 8) or "none"
+
+
+def _peak_text(controller: Controller) -> str:
+    """Give the highest gain of any link or, if there is an integrator, that on fast noise."""
+    loop, period = controller.loop, controller.period or 1.0
+    poles, top = np.linalg.eigvals(loop.A), math.pi if loop.discrete else math.inf
+    if np.abs(poles - loop.discrete).min() <= _MARGINAL * max(np.abs(poles).max(), loop.discrete):
+        return f"{np.abs(response(loop, [top])).max():.4g} at high frequency"
+
+    def gains(x: Array) -> Array:
+        return np.abs(response(loop, crests.to_frequency(x, loop.discrete))).max((1, 2))[:, None]
+
+    x = crests.frequency_grid(poles, loop.discrete, 0.3)
+    with computing():
+        x, values = crests.refined(gains, x, gains(x), 2)
+    # An end of the grid stands for all beyond it.
+    ends = {"at low frequency": values[0, 0], "at high frequency": values[-1, 0]}
+    w = crests.to_frequency(x[values.argmax()], loop.discrete) / period
+    where = next(
+        (end for end, gain in ends.items() if gain > 0.9999 * values.max()), f"at {w:.4g} rad/s"
+    )
+    return f"{values.max():.4g} {where}"
 
 
 def _run(result: Any) -> Iterator[Row]:

@@ -24,7 +24,8 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     """An immutable sequence of results, one for each sparsity weight λ.
 
     A *link* is a measurement that reaches a control or, in a design with groups, a group that is
-    kept. Those of weight 0 are free, and do not count.
+    kept. Those of weight 0 are free, and do not count. Where the sweep had an ``objective``, the
+    front and the plots are of that, in place of γ.
 
     Attributes
     ----------
@@ -56,6 +57,26 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         return frozen_copy([result.gamma for result in self])
 
     @property
+    def objectives(self) -> Array:
+        """`Result.objective` of each point, which is γ unless the sweep had another."""
+        return frozen_copy([result.objective for result in self])
+
+    @property
+    def _has_objective(self) -> bool:
+        return bool(self.results[0]._request.objectives)
+
+    @property
+    def _objective_axis(self) -> tuple[str, float]:
+        """Its name, and any lower bound."""
+        first = self.results[0]
+        if not self._has_objective:
+            return "γ", first.lower_bound
+        rows = [row for row in first.specs if row.is_objective]
+        return rows[0].name if len(rows) == 1 and rows[0].ratio == rows[
+            0
+        ].value else "objective", 0.0
+
+    @property
     def nnz(self) -> Array:
         """The number of nonzeros of each point."""
         return frozen_copy([result.nnz for result in self], int)
@@ -67,9 +88,9 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
     @property
     def dominated(self) -> Array:
-        """True for each point that another beats in γ or in links, and matches in the other."""
-        gammas, links = self.gammas, self.link_counts
-        no_worse = (gammas <= gammas[:, None]) & (links <= links[:, None])
+        """True for each point that another beats in objective or links, and ties otherwise."""
+        values, links = self.objectives, self.link_counts
+        no_worse = (values <= values[:, None]) & (links <= links[:, None])
         return frozen_copy((no_worse & ~no_worse.T).any(axis=1), bool)
 
     @property
@@ -84,11 +105,22 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def _link_axis(self) -> str:
         return "groups kept" if self._link_noun == "group" else f"{self._link_noun}s"
 
-    def sparsest(self, gamma: float) -> Result:
+    def sparsest(self, gamma: float | None = None, *, objective: float | None = None) -> Result:
         """Return the point with the fewest links among those with an H∞ norm of at most `gamma`.
 
-        Ties go to the lower norm. If no point qualifies, this raises ValueError.
+        For a sweep with an `objective`, give the most that it may be instead. Ties go to the lower
+        value. If no point qualifies, this raises ValueError.
         """
+        if (gamma is None) == (objective is None):
+            raise TypeError("sparsest needs one limit, as gamma or as objective.")
+        if objective is not None:
+            limit = as_number(objective, "objective")
+            if qualified := [result for result in self if result.objective <= limit]:
+                return min(qualified, key=lambda result: (result._link_count, result.objective))
+            raise ValueError(
+                f"No point has an objective <= {limit:.9g}: the lowest is "
+                f"{self.objectives.min():.9g}. Sweep smaller lams, or use Sparsest."
+            )
         gamma = as_number(gamma, "gamma")
         if qualified := [result for result in self if result.gamma <= gamma]:
             return min(qualified, key=lambda result: (result._link_count, result.gamma))
@@ -101,13 +133,13 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         )
 
     def best(self, links: int) -> Result:
-        """Return the point with the lowest H∞ norm among those with at most `links` links.
+        """Return the point with the lowest objective among those with at most `links` links.
 
         Ties go to the fewer links. If no point qualifies, this raises ValueError.
         """
         links = as_count(links, "links")
         if qualified := [result for result in self if result._link_count <= links]:
-            return min(qualified, key=lambda result: (result.gamma, result._link_count))
+            return min(qualified, key=lambda result: (result.objective, result._link_count))
         raise ValueError(
             f"No point has at most {counted(links, self._link_noun)}: the sparsest has "
             f"{self.link_counts.min()}. Sweep larger lams."
@@ -118,20 +150,16 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
 
         `ax` is two matplotlib axes, or one (the default) with γ on the left and links on the right.
         """
-        lower_bound = self.results[0].lower_bound
-        return plot_sweep(
-            self.lams, self.gammas, self.link_counts, self._link_axis, lower_bound, ax
-        )
+        figures = self.lams, self.objectives, self.link_counts
+        return plot_sweep(*figures, self._link_axis, *self._objective_axis, ax)
 
     def plot_front(self, *, ax: Axes | None = None) -> control.ControlPlot:
         """Draw γ against the number of links, with the lower bound. Dominated points are crosses.
 
         `ax` is the matplotlib axes to draw in; the default is a new figure.
         """
-        lower_bound = self.results[0].lower_bound
-        return plot_front(
-            self.link_counts, self.gammas, self.dominated, self._link_axis, lower_bound, ax
-        )
+        figures = self.link_counts, self.objectives, self.dominated
+        return plot_front(*figures, self._link_axis, *self._objective_axis, ax)
 
     def explore(
         self, *, disturbance: str | int | None = None, duration: float | None = None
@@ -178,12 +206,15 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def _table(self) -> display.Rows:
         columns = {
             "lam": [f"{lam:.4g}" for lam in self.lams],
+            "objective": [f"{value:.6g}" for value in self.objectives],
             "gamma": [f"{gamma:.6g}" for gamma in self.gammas],
             "nonzeros": [str(count) for count in self.nnz],
             f"{self._link_noun}s": [str(count) for count in self.link_counts],
             "largest gain": [f"{result.largest_gain:.4g}" for result in self],
             "status": [_status(*point) for point in zip(self, self.dominated, strict=True)],
         }
+        if not self._has_objective:
+            del columns["objective"]
         if len(set(methods := [summary.method(result) or "-" for result in self])) > 1:
             columns["method"] = methods
         return [list(columns), *zip(*columns.values(), strict=True)]

@@ -64,7 +64,9 @@ def verify(
 ) -> Verification:
     """Report the verdicts, and check γ, its lower bound, and a P with the level that it proves."""
     verdicts = [*loops.verdicts(claims), at_most("lower_bound", lower_bound, claims.gamma)]
-    stability, *rest, bound = (Check(name, passed, detail()) for name, passed, detail in verdicts)
+    stability, *rest, bound = (
+        Check(name, passed, detail()) for name, passed, detail, _ in verdicts
+    )
     proof = _certificate(loops.closed(loops.cases[0]), claims.gamma, *certificate)
     return Verification((stability, _norm(loops, claims.gamma), *rest, proof, bound))
 

@@ -8,12 +8,14 @@ import joblib
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
+from sparsehinf._methods.direct.grid_path import on_a_grid
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._methods.direct.newton import fit
 from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
+from sparsehinf._search.any_terms import search_any_terms
 from sparsehinf._search.exchange import exchange
 from sparsehinf._search.incumbent import Incumbent, MoreCases, Trials
 from sparsehinf._search.moves import Moves
@@ -41,6 +43,8 @@ class Proposal:
 class LinkSearch(Method):
     """Each step proposes a gain on cheaper links, fitted by Newton's method on a grid.
 
+    Terms other than H∞ norms and a decay rate are fitted by BFGS instead.
+
     It starts from a K within all limits, or from a ``sparser`` one. Work is counted in samples,
     which unlike seconds keep a run repeatable, and ``effort`` multiplies it. Below 1, there are
     no exchanges.
@@ -54,7 +58,11 @@ class LinkSearch(Method):
     _equilibrated = True
 
     def start(self, problem: Problem, K: Array, budget: Budget) -> Iterate:
-        trials = _trials(problem, K, self.rng, budget, self.effort, self.sparser)
+        if (grid := on_a_grid(problem)) is None:
+            first = K if self.sparser is None else self.sparser
+            trials = search_any_terms(problem, first, self.rng, budget, self.effort)
+        else:
+            trials = _trials(grid, K, self.rng, budget, self.effort, self.sparser)
         return Iterate(K, state=Proposal(trials))
 
     def step(self, problem: Problem, iterate: Iterate, budget: Budget) -> Iterate:

@@ -16,6 +16,9 @@ from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.threads import computing
+from sparsehinf._request.assessment import assess
+from sparsehinf._request.requirements.gamma_bound import NormTerm
+from sparsehinf._request.requirements.requirement import Verdict
 from sparsehinf._solve.evidence import Fields, with_evidence
 from sparsehinf._solve.journal import GRACE, Journal
 from sparsehinf._solve.obstacles import likely_obstacle
@@ -29,6 +32,8 @@ R = TypeVar("R")
 _FAST, _FAST_WHEN_SPARSE = 30.0, 300.0
 # A gain that is this share better, on a straight line from the last, shows a stall.
 _CLEARLY = 0.02
+# Limits conflict if each is missed by at least this share of the worst miss.
+_TIED = 0.8
 _FILTER_RUNS_AWAY = " That does not limit 1/tau, so if tau is tiny, choose it with pid(tau=...)."
 _STALLED = " The cause: the descent stalled, although a better gain lies nearby."
 
@@ -46,7 +51,7 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
             raise _failure(journal, result, budget)
         task = journal.task
         problem, K, residual = journal.solved or task.problem, task.to_scaled(best.gain), math.nan
-        gamma, lower_bound = best.level / task.scaling.gamma, journal.scaled_lower_bound
+        gamma, lower_bound = best.level / task.unit, journal.scaled_lower_bound
         fast = _FAST_WHEN_SPARSE if journal.solved else _FAST
         # Ctrl-C at this stage skips a check, rather than lose the design.
         with suppress(OutOfTime, KeyboardInterrupt):
@@ -57,7 +62,11 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
                     journal.detail += _FILTER_RUNS_AWAY
             elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
-        message = journal.status.advice + journal.detail + _where_options_go(journal) + task.note
+        advice = journal.status.advice
+        advice = (
+            advice if task.request.is_led_by_gamma else advice.replace("Gamma", "The objective")
+        )
+        message = advice + journal.detail + _where_options_go(journal) + task.note
         fields = _fields(journal, best, message, budget, with_checks)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_checks else math.nan
@@ -113,19 +122,39 @@ def _failure(journal: Journal, result: Callable[..., Any], budget: Budget) -> Sy
         advice = f"This is no proof that none exists. {obstacle or _further_tries(journal)}"
     if miss is None:
         return SynthesisError(f"No {wanted} was found.{journal.detail} {advice}")
-    fault = journal.fault(miss)
-    if fault and fault.name not in ("gamma_bound", "worst_gamma"):
-        missed = fault.name
-        how = f"that meets {missed} was found. This error's .best misses it: {fault.detail()}."
-    else:
-        missed = "the bound on gamma"
+    loops = assess(journal.task.request, journal.task.controller(miss.gain))
+    missed = sorted((v for v in loops.verdicts() if v.passed is False), key=lambda v: -v.ratio)
+    if not journal.task.request.limits.specs and {v.name for v in missed} <= {NormTerm.name}:
+        names = "the bound on gamma"
         how = (
             f"with gamma <= {asked.gamma_bound:.6g} was found. The best reaches {miss.level:.6g} "
             f"and is this error's .best; the lower bound is {journal.lower_bound.gamma:.6g}. Ask "
             "for a larger gamma."
         )
-    best = _fields(journal, miss, f"This gain stabilises the plant, but misses {missed}.", budget)
+    else:
+        names, how = _conflict(missed)
+    message = f"This gain stabilises the plant, but misses {names}."
+    best = _fields(journal, miss, message, budget, with_checks=not missed)
     return SynthesisError(f"No gain {how}{journal.detail} {advice}", result(**best))
+
+
+def _conflict(missed: list[Verdict]) -> tuple[str, str]:
+    """Name what the best gain misses. Those that it misses most cannot be traded for each other."""
+    if not missed:
+        return "its limits under errors in the gains", (
+            "was found that meets the limits under errors in the gains. This error's .best meets "
+            "them without errors. Lower gain_tolerance, or loosen a limit."
+        )
+    tied = [v.name for v in missed if v.ratio - 1 >= _TIED * (missed[0].ratio - 1)] or [
+        missed[0].name
+    ]
+    names = " and ".join(dict.fromkeys(tied))
+    values = "; ".join(f"{verdict.name}: {verdict.detail()}" for verdict in missed)
+    together, remedy = (" together", "one of these") if len(tied) > 1 else ("", "that limit")
+    return names, (
+        f"that meets {names}{together} was found. The nearest is this error's .best, with "
+        f"{values}. Loosen {remedy}, or give the controller more freedom."
+    )
 
 
 def _further_tries(journal: Journal) -> str:

@@ -13,7 +13,7 @@ from sparsehinf._numerics.system import Array, Loop, System
 from sparsehinf._numerics.wiring import delay_states
 from sparsehinf._plants.controller import Controller
 from sparsehinf._request.assessment import assess
-from sparsehinf._solve.posing import with_delay_order
+from sparsehinf._solve.posing import reposed
 from sparsehinf._solve.task import Task
 
 # A model with norms this near the true ones serves a method, and one this near serves a result.
@@ -24,6 +24,10 @@ _HIGHEST_ORDER, _MOST_STATES = 160, 640
 _NEARLY_ONE = 0.8
 # The first model holds up to this phase.
 _FIRST_PHASE = 4.0
+# For specifications, the order grows this far or until they are this accurate.
+_HIGHEST_FOR_SPECS, _FOR_SPECS = 12, 3e-3
+# A limit is then tightened by this power of its miss, unless the model hides more than this factor.
+_STRICTER, _MOST_HIDDEN = 1.2, 3.0
 
 
 class DelayCheck:
@@ -42,6 +46,10 @@ class DelayCheck:
         return self._loops.gamma
 
     @property
+    def objective(self) -> float:
+        return self._loops.objective
+
+    @property
     def is_stable(self) -> bool:
         """Whether every case is stable, at the decay rate. What cannot be decided is not."""
         with suppress(TooManyTurns):
@@ -56,7 +64,8 @@ class DelayCheck:
                 return False
             if not (self.task.request.gain_tolerance and self.is_matched):
                 return True
-            return not self._loops.fault(self.for_gain_errors.level(self.K, self.gamma, UNLIMITED))
+            task = self.for_gain_errors
+            return not task.fault(self.K, task.level(self.K, self.objective, UNLIMITED))
         return False
 
     @cached_property
@@ -66,9 +75,25 @@ class DelayCheck:
             order = self.task.delay.order
             if order >= self._least_order and self._error(order) <= _FOR_A_METHOD and self.holds:
                 return self.task
-            return self.finer
+            return self.finer if self.finer is not self.task else self._stricter
         except (TooManyTurns, OutOfTime):
             return self.task
+
+    @property
+    def _stricter(self) -> Task:
+        """The task, less as much of each missed limit as its model of the delays hides."""
+        task, true = self.task, self._loops
+        shares, model = dict(task.shares), task.assess(self.K, UNLIMITED)
+        for spec in task.request.limits.specs:
+            seen, real = (max(m.ratio for m in spec.measures(loops)) for loops in (model, true))
+            if 1 < real < _MOST_HIDDEN * seen and seen <= shares.get(spec, 1.0) * _STRICTER:
+                shares[spec] = seen / real**_STRICTER / (1 + _FOR_A_METHOD)
+        is_hopeless = min(shares.values(), default=1) < 1 / _MOST_HIDDEN
+        return (
+            task
+            if shares == task.shares or is_hopeless
+            else reposed(task, task.delay.order, shares)
+        )
 
     @property
     def finer(self) -> Task:
@@ -93,12 +118,12 @@ class DelayCheck:
         errors = errors or {task.delay.order: math.inf}
         least = max(2 * min(errors.values()), _FOR_A_RESULT)
         order = min(order for order, error in errors.items() if error <= least)
-        return task if order == task.delay.order else with_delay_order(task, order), errors[order]
+        return task if order == task.delay.order else reposed(task, order), errors[order]
 
     @cached_property
     def for_a_result(self) -> Task:
         """The task whose model a result shows. In discrete time that is exact."""
-        return with_delay_order(self.task, 0) if self.task.plants[0].dt else self.finer
+        return reposed(self.task, 0) if self.task.plants[0].dt else self.finer
 
     @property
     def for_gain_errors(self) -> Task:
@@ -137,7 +162,28 @@ class DelayCheck:
         reach = max(_reach(plant._system, controller, threshold, lowest) for plant in task.plants)
         phase = longest * (2 * math.tan(min(reach, 3) / 2) if controller.period else reach)
         # Padé's approximant has the right phase up to nearly twice its order.
-        return math.ceil(phase / 2 + phase ** (1 / 3))
+        order = math.ceil(phase / 2 + phase ** (1 / 3))
+        return max(order, self._order_for_specs) if task.request.specs else order
+
+    @property
+    def _order_for_specs(self) -> int:
+        """A model never has a time response's jumps, so this order is only a modest one."""
+        true, order = self._loops, self.task.delay.order
+        real = np.array([m.ratio for m in true.measures(true.request.specs)])
+        sizes = np.maximum(
+            real, np.arange(len(real)) >= len(true.measures(true.request.objectives))
+        )
+        while order < _HIGHEST_FOR_SPECS and np.isfinite(real).all():
+            model = assess(
+                true.request, true.controller, model=self.task.delay._replace(order=order)
+            )
+            if (
+                np.abs([m.ratio for m in model.measures(true.request.specs)] - real)
+                <= _FOR_SPECS * sizes
+            ).all():
+                break
+            order = math.ceil(1.5 * order)
+        return order
 
     def _error_at(self, order: int) -> float:
         """Return the largest relative error in a case's norm."""

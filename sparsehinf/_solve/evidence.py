@@ -17,7 +17,7 @@ from sparsehinf._solve.delays import DelayCheck
 from sparsehinf._solve.obstacles import LowerBound
 from sparsehinf._solve.record import Entry
 from sparsehinf._solve.status import Status
-from sparsehinf._solve.task import Task
+from sparsehinf._solve.task import Fragility, Task
 
 _CERTIFIED_AT_ONCE = 300  # states
 _NORMAL_SLACK = 1e-3
@@ -59,11 +59,11 @@ def with_evidence(
     P, level = (LATER, LATER) if is_matched else (None, math.inf)
     with suppress(OutOfTime, KeyboardInterrupt):
         if is_matched and (len(loop.A) <= _CERTIFIED_AT_ONCE or gamma == math.inf):
-            P, level, shortfall = certificate(loop, gamma, task.asked.gamma_bound, budget)
-    worst, fragile, note = math.nan, False, ""
+            P, level, shortfall = certificate(loop, gamma, task.request.gamma.limit, budget)
+    found, note = Fragility(math.nan, False), ""
     if with_checks and is_matched:
         searched = judge.for_gain_errors if isinstance(judge, DelayCheck) else task
-        worst, fragile, note = _under_gain_error(searched, entry, budget)
+        found, note = _under_gain_error(searched, entry, budget)
     return fields | {
         "plant": plants[0],
         "other_plants": plants[1:],
@@ -74,25 +74,30 @@ def with_evidence(
         "certified_gamma": level,
         "lower_bound": unrefuted(lower_bound.gamma, gamma),
         "lower_bound_case": lower_bound.case,
-        "worst_gamma": worst,
-        "fragile": fragile,
+        "worst_gamma": found.worst_gamma,
+        "worst_specs": found.worst_specs,
+        "fragile": found.is_fragile,
         "message": message + shortfall + note,
         "settings": task.request.settings() | fields["settings"],
     }
 
 
-def _under_gain_error(task: Task, entry: Entry, budget: Budget) -> tuple[float, bool, str]:
-    """Return the worst γ found, whether that is fragile, and a sentence if the user must know."""
+def _under_gain_error(task: Task, entry: Entry, budget: Budget) -> tuple[Fragility, str]:
+    """Return what the search finds, and a sentence if the user must know."""
     try:
-        worst, fragile = task.fragility(entry, budget)
+        found = task.fragility(entry, budget)
     except (OutOfTime, KeyboardInterrupt):
-        return math.nan, False, " The check for errors in the gains was cut short."
-    effect = "make the loop unstable" if worst == math.inf else f"raise gamma to {worst:.6g}"
+        return Fragility(math.nan, False), " The check for errors in the gains was cut short."
+    effect = f"raise gamma to {found.worst_gamma:.6g}"
+    if found.worst_gamma == math.inf:
+        effect = "make the loop unstable"
+    elif found.harm:
+        effect = found.harm
     remedy = "Set max_gain, or accept it with gain_tolerance=0."
     if task.request.is_baseline:
         remedy = "A design such as Structured looks for one that tolerates them."
     note = f" The controller is fragile: errors of 1% in its gains can {effect}. {remedy}"
-    return worst, fragile, note * fragile
+    return found, note * found.is_fragile
 
 
 def certificate(

@@ -45,7 +45,7 @@ class Journal:
     """What the stages of a run have found, for `certified` to make a result of.
 
     ``best`` is the latest record of least ``rank`` among those that keep every promise, and
-    ``near_miss`` the stabilising start that came nearest the bound. ``initial`` is the
+    ``near_miss`` the stabilising start that came nearest its limits. ``initial`` is the
     user's gain, to fall back on, and ``nominal`` how the run stood before it turned to gain
     error. ``solved`` is the scaled problem that a refined gain ends on. A ``rough`` run is only a
     step towards another, so it is brief and lacks the last checks.
@@ -70,6 +70,7 @@ class Journal:
         self.is_optional = False
         self._P: Array | None = None
         self._relayed = 0
+        self._shortfall = math.inf, math.inf
         self._check: DelayCheck | None = None
         self.bar = progress_bar(options.progress, task.request.design or "", "steps")
         self._began = time.monotonic()
@@ -81,7 +82,8 @@ class Journal:
 
     @property
     def scaled_lower_bound(self) -> float:
-        return self.lower_bound.gamma / self.task.scaling.gamma
+        """The least that the working problem's lead can be."""
+        return self.lower_bound.gamma / self.task.unit * self.task.request.is_led_by_gamma
 
     @property
     def incumbent(self) -> Entry:
@@ -153,9 +155,12 @@ class Journal:
         self.note_miss(record)
 
     def note_miss(self, record: Entry) -> None:
-        closest = math.inf if self.near_miss is None else self.near_miss.level
-        if record.level < closest and self.task.assess(record.gain, UNLIMITED).decays:
-            self.near_miss = record
+        loops = self.task.assess(record.gain, UNLIMITED)
+        if record.gamma < math.inf and loops.decays:
+            ratios = (verdict.ratio for verdict in loops.verdicts())
+            shortfall = max(record.level / self.task.asked.gamma_bound, *ratios), record.level
+            if self.near_miss is None or shortfall < self._shortfall:
+                self.near_miss, self._shortfall = record, shortfall
 
     def return_to_nominal(self) -> None:
         if self.nominal is not None:
@@ -186,7 +191,7 @@ class Journal:
         task, last = self.task, self.records[-1] if self.records else None
         budget = budget or self.deadline.extended(GRACE / 2)
         controller, gamma = (loops := task.assess(K, budget)).controller, loops.gamma
-        level = task.level(K, gamma, budget)
+        level = task.level(K, loops.objective, budget)
         return Entry(
             iteration=len(self.records),
             phase=phase,
@@ -203,8 +208,7 @@ class Journal:
         )
 
     def fault(self, record: Entry) -> Verdict | None:
-        worst = record.level if self.task.asked.error else None
-        return self.task.assess(record.gain, UNLIMITED).fault(worst)
+        return self.task.fault(record.gain, record.level)
 
     def admits(self, record: Entry) -> bool:
         return record.level <= self.bound and not self.fault(record)

@@ -5,15 +5,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
-from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._methods.direct.grid_path import is_small
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
+from sparsehinf._request.request import Request
+from sparsehinf._solve.direct_terms import without_direct_gains
 from sparsehinf._solve.endings import ends_as_status
 from sparsehinf._solve.integrators import without_stuck_integrators
 from sparsehinf._solve.journal import Journal, NoGain, Optimise, Stop
 from sparsehinf._solve.options import Options
-from sparsehinf._solve.posing import posed, tunable_for, with_delay_order
+from sparsehinf._solve.posing import posed, reposed, tunable_for
 from sparsehinf._solve.record import Entry, Record
 from sparsehinf._solve.shaping import shaped_start
 from sparsehinf._solve.status import Status
@@ -36,7 +37,8 @@ def from_simpler_form(journal: Journal, optimise: Optimise, budget: Budget) -> A
         return None
     if form.order is None:  # only a start, from which a further term leads far
         options = replace(options, restarts=0)
-    journal.initial = _lead_up(journal, simpler, optimise, options, budget.share(SHARE_BEFORE))
+    request = replace(task.request.least_gamma(), form=simpler)
+    journal.initial = _lead_up(journal, request, optimise, options, budget.share(SHARE_BEFORE))
     below = None if journal.initial is None else task.to_scaled(journal.initial)
     with suppress(OutOfTime):
         share, lower_bound = budget.share(SHARE_BEFORE), journal.scaled_lower_bound
@@ -51,7 +53,7 @@ def try_other_shapes(journal: Journal, optimise: Optimise, budget: Budget) -> No
     if task.request.form.simpler() and is_quick and not task.asked.penalty_weight:
         best, lower_bound = journal.incumbent, journal.scaled_lower_bound
         K = shaped_start(task, task.to_scaled(best.gain), lower_bound, journal.rng, budget)
-        level = math.inf if K is None else task.problem.norm(K, budget) * task.scaling.gamma
+        level = math.inf if K is None else task.problem.norm(K, budget) * task.unit
         if K is not None and level < _BETTER * best.level:
             with suppress(NoGain):
                 optimise(journal, task.to_user(K), budget)
@@ -59,28 +61,29 @@ def try_other_shapes(journal: Journal, optimise: Optimise, budget: Budget) -> No
 
 def by_least_gamma(journal: Journal, optimise: Optimise, budget: Budget) -> Array | None:
     """Find a start as `Structured` would, so that what it can meet is never refused."""
-    asked, form = journal.task.asked, journal.task.request.form
-    if journal.is_optional or not (asked.penalty_weight or asked.gamma_bound < math.inf):
+    asked, request = journal.task.asked, journal.task.request
+    has_limits = asked.gamma_bound < math.inf or request.limits.specs
+    if journal.is_optional or not (asked.penalty_weight or has_limits):
         return None
-    _lead_up(journal, form, optimise, journal.options, budget, until_admitted=True)
+    request = request.least_shortfall() if request.limits.specs else request.least_gamma()
+    _lead_up(journal, request, optimise, journal.options, budget, until_admitted=True)
     return None if journal.best is None else journal.best.gain
 
 
 def _lead_up(
     journal: Journal,
-    form: ControllerForm,
+    request: Request,
     optimise: Optimise,
     options: Options,
     budget: Budget,
     until_admitted: bool = False,
 ) -> Array | None:
-    """Minimise the nominal γ, or that under a stated tolerance, and return the journal's gain.
+    """Solve a simpler request, nominally unless a tolerance is stated, for the journal's gain.
 
     The journal gets every step, so its callback sees them and an early end keeps the best.
     """
-    request, stops = journal.task.request, []
-    request = replace(request, form=form, gain_tolerance=request.gain_tolerance or 0.0)
-    task = without_stuck_integrators(posed(request, tunable_for(request)))
+    request, stops = replace(request, gain_tolerance=request.gain_tolerance or 0.0), []
+    task = without_stuck_integrators(without_direct_gains(posed(request, tunable_for(request))))
 
     def relay(record: Record) -> bool:
         try:
@@ -91,12 +94,12 @@ def _lead_up(
         return until_admitted and journal.best is not None
 
     if task.delay.order and journal.task.delay.order:
-        task = with_delay_order(task, journal.task.delay.order)
+        task = reposed(task, journal.task.delay.order)
     seconds = max(budget.seconds_left, 0)
     options = replace(options, time_limit=seconds, callback=relay, progress=False)
     if until_admitted or not options.algorithm._is_general:
         options = replace(options, method="direct", solver=None)
-    own = Journal(task.least_gamma(), options, journal.lower_bound)
+    own = Journal(task, options, journal.lower_bound)
     own.is_optional = not until_admitted
     with ends_as_status(own) as share:
         optimise(own, from_simpler_form(own, optimise, share), share)

@@ -13,6 +13,8 @@ from sparsehinf._numerics.system import Array, System
 from sparsehinf._plants.minimal import removing_tolerance, spelt
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.lower_bounds import has_own_bound, lower_bound_without
+from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.pole_region import PoleSpec
 from sparsehinf._request.scenarios import Scenario
 from sparsehinf._solve.task import Task
 
@@ -59,12 +61,13 @@ def highest_lower_bound(task: Task, budget: Budget) -> LowerBound:
 def refuse_stuck_modes(task: Task, budget: Budget) -> None:
     for scenario in task.scenarios:
         scaling, allowed = task.plant_scalings[scenario.position], _allowed(task, scenario)
-        decay = task.asked.decay / scaling.rate
+        rate, lower = _least_decay(task.request, scenario.position)
+        decay = rate * task.plants[0]._period / scaling.rate
         if found := obstruction(scaling.system, _paths(scaling.system, allowed), decay, budget):
             (cause, remedy), fault = _OBSTRUCTIONS[found.kind], "is not stable"
             if decay:
-                fault = f"does not decay at the rate {task.request.decay.rate:.6g}"
-                remedy += ", or lower decay_rate"
+                fault = f"does not decay at the rate {rate:.6g}"
+                remedy += f", or {lower}"
             remedy += "" if scenario.lost is None else ", or leave this failure out"
             remedy = _removal(task, scenario, found.eigenvalue) or remedy
             kind = "a fixed mode" if found.kind == "fixed" else found.kind
@@ -72,6 +75,14 @@ def refuse_stuck_modes(task: Task, budget: Budget) -> None:
                 f"The eigenvalue {_spelt(found.eigenvalue, scaling)} of A{_of(task, scenario)} "
                 f"{fault} and is {kind}: {cause}, so it is a pole of every closed loop. {remedy}."
             )
+
+
+def _least_decay(request: Request, position: int) -> tuple[float, str]:
+    """Return the rate at which all poles of a plant's loop must decay, and how to ask for less."""
+    own = (s for s in request.limits.specs if isinstance(s, PoleSpec) and s.applies_to(position))
+    remedy = 'lower decay, or leave out the poles of weights with poles(of="feedback")'
+    rates = [(spec.least_decay, remedy) for spec in own if spec.of == "loop"]
+    return max([(request.decay.rate, "lower decay_rate"), *rates])
 
 
 def likely_obstacle(task: Task, budget: Budget) -> str | None:

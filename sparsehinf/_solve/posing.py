@@ -1,6 +1,7 @@
 """From a request to its task."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from sparsehinf._controllers.fixed_order import FixedOrder
 from sparsehinf._controllers.pid import Pid
 from sparsehinf._controllers.tunable import Static, Tunable
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import Array, System
 from sparsehinf._numerics.wiring import delay_states, with_delays
 from sparsehinf._plants.inputs import MAX_STATES
 from sparsehinf._plants.plant import Plant
@@ -16,6 +17,10 @@ from sparsehinf._request.case import Case
 from sparsehinf._request.gain_error import GainError
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.request import Request
+from sparsehinf._request.requirements.pole_region import STABLE
+from sparsehinf._request.requirements.requirement import Posing, Term
+from sparsehinf._request.requirements.specification import Spec
+from sparsehinf._request.requirements.worst import WorstTerm
 from sparsehinf._request.scenarios import scenarios
 from sparsehinf._solve.task import Task
 
@@ -37,7 +42,7 @@ def tunable_for(request: Request) -> Tunable:
         return Static(form, links, period)
     if form.kind == "fixed_order":
         return FixedOrder.of_order(form, links, period)
-    return Pid(form, links, period, _typical_rate(plant) / plant._period)
+    return Pid(form, links, period, plant._typical_rate / plant._period)
 
 
 def refuse_too_many_states(plant: int, controller: int = 0, delays: int = 0) -> None:
@@ -56,11 +61,15 @@ def refuse_too_many_states(plant: int, controller: int = 0, delays: int = 0) -> 
     )
 
 
-def posed(request: Request, tunable: Tunable, delay_order: int = _FIRST_DELAY_ORDER) -> Task:
-    """Restate a request as one for a static gain on larger plants."""
+def posed(
+    request: Request,
+    tunable: Tunable,
+    delay_order: int = _FIRST_DELAY_ORDER,
+    shares: Mapping[Spec, float] | None = None,
+) -> Task:
+    """Restate a request as one for a static gain on larger plants, with the task's ``shares``."""
     plants, delay = request.plants, request.delay_model
     discrete = bool(plants[0].dt)
-    lead, *limits = (each.term(plants[0]._period) for each in request.requirements)
     lengths = tunable.on_entries(np.broadcast_to(delay.lengths, tunable.shape), "delay")
     # In discrete time a result has the exact loop, so that must fit too.
     whole = delay_states(lengths, 0 if discrete else delay_order, discrete)
@@ -69,13 +78,19 @@ def posed(request: Request, tunable: Tunable, delay_order: int = _FIRST_DELAY_OR
         request = replace(request, pade_order=delay_order)
     if request.pade_order or delay_states(lengths, delay_order, discrete) < whole:
         delay = delay._replace(order=delay_order)
-    systems = []
-    for plant in plants:
-        system, places = with_delays(tunable.augmented(plant._system), lengths, delay.order)
-        if tunable.has_integrators:
-            leakage = max(_LEAKAGE * _typical_rate(plant), *(2 * term.decay for term in limits))
-            system = replace(system, own_states=system.nstates - plant.nstates, leakage=leakage)
-        systems.append(system)
+    decay = max([request.decay.rate, *(spec.least_decay for spec in request.specs)])
+
+    def joined(own: System, plant: Plant) -> System:
+        system = with_delays(tunable.augmented(own), lengths, delay.order)[0]
+        if not tunable.has_integrators:
+            return system
+        leakage = max(_LEAKAGE * plant._typical_rate, 2 * decay * plant._period)
+        return replace(system, own_states=system.nstates - own.nstates, leakage=leakage)
+
+    systems = [joined(plant._system, plant) for plant in plants]
+    system, places = with_delays(tunable.augmented(plants[0]._system), lengths, delay.order)
+    posing, shares = Posing(plants, joined, tunable.order), shares or {}
+    lead, limits = _terms(request, posing, shares)
 
     def moved(values: Array) -> Array:
         placed = np.zeros((*values.shape[:-2], math.prod(system.gain_shape)), values.dtype)
@@ -90,6 +105,7 @@ def posed(request: Request, tunable: Tunable, delay_order: int = _FIRST_DELAY_OR
             systems[position],
             1.0 if lost is None else ~moved(tunable.on_entries(lost, "failures")),
             request.gamma.weight(position),
+            position,
         )
         for _, position, lost in situations
     )
@@ -106,21 +122,32 @@ def posed(request: Request, tunable: Tunable, delay_order: int = _FIRST_DELAY_OR
         request.gamma_weight or float(not charged),
         charged,
         lead,
-        tuple(limits),
+        limits,
         error if tolerance else None,
         None if tunable.states is None else moved(tunable.states),
     )
-    return Task(request, problem, tunable, places, situations, delay, error)
+    return Task(request, problem, tunable, places, situations, delay, error, shares)
 
 
-def with_delay_order(task: Task, order: int) -> Task:
-    other = posed(task.request, task.tunable, order)
-    asked = replace(task.asked, cases=other.asked.cases, error=task.asked.error and other.error)
+def _terms(
+    request: Request, posing: Posing, shares: Mapping[Spec, float]
+) -> tuple[Term, tuple[Term, ...]]:
+    """Return the lead and the limits."""
+    (gamma,), others = request.gamma.terms(posing), (request.decay, *request.others)
+    limits = [term for each in others for term in each.terms(posing)]
+    pairs = zip(request.limits.specs, request.limits.terms(posing), strict=True)
+    specs = [replace(term, limit=shares.get(spec, 1.0)) for spec, term in pairs]  # type: ignore[type-var]
+    if request.has_only_limits:
+        return WorstTerm(tuple(specs or [STABLE.term(posing)]), 1.0), tuple(limits)
+    if not request.objectives:
+        return gamma, (*limits, *specs)
+    lead = WorstTerm(tuple(spec.term(posing) for spec in request.objectives))
+    return lead, (*limits, *specs, *[gamma] * (gamma.limit < math.inf))
+
+
+def reposed(task: Task, delay_order: int, shares: Mapping[Spec, float] | None = None) -> Task:
+    """Return the task with another model of the delays, or other shares of its limits."""
+    other = posed(task.request, task.tunable, delay_order, shares)
+    terms = {name: getattr(other.asked, name) for name in ("cases", "lead", "limits")}
+    asked = replace(task.asked, **terms, error=task.asked.error and other.error)
     return replace(other, asked=asked, note=task.note)
-
-
-def _typical_rate(plant: Plant) -> float:
-    """Return the median speed of the plant's modes that move; in discrete time, by the sample."""
-    speeds = np.abs(np.linalg.eigvals(plant.A) - bool(plant.dt))
-    moving = speeds[speeds > 1e-7 * speeds.max()]
-    return float(np.median(moving)) if len(moving) else 0.01 if plant.dt else 1.0

@@ -89,9 +89,9 @@ def keep_what_holds(journal: Journal) -> None:
     for K in gains:
         if (check := journal.checked(K)).holds:
             record = journal.measured(K, "rollback", budget=UNLIMITED)
-            objective = journal.task.asked.objective(K, check.gamma)
-            record = replace(record, gamma=check.gamma, level=check.gamma, objective=objective)
-            if (rank := (journal.rank(record), check.gamma)) < least:
+            objective = journal.task.asked.objective(K, level := check.objective)
+            record = replace(record, gamma=check.gamma, level=level, objective=objective)
+            if (rank := (journal.rank(record), level)) < least:
                 journal.best, least = record, rank
     if journal.status == Status.CONVERGED:
         journal.status = Status.NUMERICAL_TROUBLE

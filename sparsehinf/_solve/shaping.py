@@ -14,15 +14,17 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from sparsehinf._controllers.pid import Pid
-from sparsehinf._methods.direct.grid_path import by_newton, is_small
+from sparsehinf._methods.direct.direct import Direct
+from sparsehinf._methods.direct.grid_path import by_newton, is_small, on_a_grid
+from sparsehinf._methods.direct.restarts import Finding, from_stable
 from sparsehinf._methods.direct.starts import with_idle_poles, with_idle_states_used
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.norm import response
-from sparsehinf._numerics.screening import scores
-from sparsehinf._numerics.system import Array, Loop, System
+from sparsehinf._numerics.screening import lags
+from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._plants.controller import parts
-from sparsehinf._request.case import Case
 from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.requirement import Term
 from sparsehinf._solve.shapes import PidShapes, RationalShapes, Shapes
 from sparsehinf._solve.task import Task
 
@@ -31,6 +33,9 @@ _DRAWN, _POPULATION, _GENERATIONS = 250, 40, 30
 _FEWEST_DRAWN, _MOST_CASES, _HIGHEST_ORDER = 24, 3, 4
 # The gaps to which Newton's method follows each finalist, and then the winner.
 _ROUGH, _FINE = 0.03, 1e-3
+_STAGE = 150
+# Missing a limit by 1% counts as this many percent of γ. No stable loop scores as much as the last.
+_MISS_PRICE, _UNSTABLE = 4.0, 1e3
 
 
 def shaped_start(
@@ -44,10 +49,15 @@ def shaped_start(
         for shapes in _families(task, plant, below):
             starts += _finalists(shapes, plant, problem, rng, budget)
     starts = [K for K in starts if not problem.unstable(K, budget)]
+    grid, method = on_a_grid(problem), Direct(_ROUGH / 5, lower_bound, _STAGE)
+    if grid is None:
+        ends = [from_stable(method, problem, K, budget) for K in starts]
+        best = min(ends, key=lambda end: end.objective, default=Finding())
+        return starts[-1] if best.K is None and starts else best.K
     for gap in (_ROUGH, _FINE):
         for K in starts[:] if is_small(problem) else ():
             with suppress(np.linalg.LinAlgError):
-                starts.append(by_newton(problem, K, gap, budget)[0])
+                starts.append(by_newton(grid, K, gap, budget)[0])
         starts = sorted(starts, key=lambda K: problem.norm(K, budget, tol=1e-4))[:1]
     return starts[0] if starts else None
 
@@ -120,19 +130,14 @@ def _finalists(
 ) -> list[Array]:
     """Return the gains of the best shape that was drawn, and of the best that breeding finds."""
     cases, typical = problem.cases[:_MOST_CASES], shapes.gains(np.ones((1, shapes.count)))[0]
-    systems = [_with_idle_states_decaying(case, typical, problem) for case in cases]
+    idle = with_idle_poles(problem, typical) - typical
 
     def scored(coefficients: Array) -> Array:
         budget.check()
-        K = shapes.gains(coefficients)
-        each = [
-            scores(system, case.multiplier * K, problem.decay) + math.log(case.weight)
-            for system, case in zip(systems, cases, strict=True)
-        ]
-        return np.max(each, axis=0)
+        return _scores(problem.on(cases), shapes.gains(coefficients) + idle, budget)
 
     # Work is counted, as a share of what the smallest plants get.
-    share = 1 / sum(1 + (system.nstates / 20) ** 3 for system in systems)
+    share = 1 / sum(1 + (case.system.nstates / 20) ** 3 for case in cases)
     drawn = _drawn(shapes, plant, max(int(_DRAWN * shapes.count * share), _FEWEST_DRAWN), rng)
     if len(best := drawn[np.argsort(scored(drawn))[:_POPULATION]]) < 5:
         return []
@@ -170,8 +175,18 @@ def _drawn(shapes: Shapes, plant: _PlantResponse, count: int, rng: np.random.Gen
     return drawn[(np.abs(drawn) < 1e100).all(1)]
 
 
-def _with_idle_states_decaying(case: Case, K: Array, problem: Problem) -> System:
-    """Build into the plant the stable poles of the states that no shape like K uses."""
-    bare = replace(case.system, own_states=0)
-    shift = case.close(with_idle_poles(problem, K)).A - bare.close(case.multiplier * K).A
-    return replace(bare, A=bare.A + np.nan_to_num(shift))
+def _scores(problem: Problem, gains: Array, budget: Budget) -> Array:
+    """Return log γ, plus a price on any missed limit. A gain that is too slow scores above all."""
+    cases = problem.cases
+    lag = np.max([lags(c.system, c.multiplier * gains, problem.decay) for c in cases], axis=0)
+    scores, stable = _UNSTABLE + lag, lag < -1e-9
+
+    def logarithms(term: Term) -> Array:
+        values = np.max([term.screened(case, gains[stable], budget) for case in cases], axis=0)
+        return np.log(np.nan_to_num(values, nan=1e100).clip(1e-100, 1e100))
+
+    if stable.any():
+        misses = [logarithms(term) - math.log(term.limit) for term in problem.limits if term.limit]
+        price = _MISS_PRICE * np.maximum(misses, 0).sum(0)
+        scores[stable] = (logarithms(problem.lead) + price).clip(max=_UNSTABLE - 1)
+    return scores

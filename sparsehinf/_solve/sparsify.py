@@ -11,6 +11,7 @@ from sparsehinf._methods.method import judge, steps
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.gamma_bound import SAFETY
 from sparsehinf._search.search import LinkSearch
 from sparsehinf._solve.journal import Journal
 from sparsehinf._solve.status import Status
@@ -33,7 +34,7 @@ def sparsify(journal: Journal, budget: Budget, neighbour: Array | None = None) -
     K, first = task.to_scaled(journal.incumbent.gain), None
     if neighbour is not None and journal.offer(task.to_scaled(neighbour), "neighbour"):
         first = task.to_scaled(neighbour)
-    problem = replace(task.problem, lead=task.asked.below(journal.bound).lead.scaled(task.scaling))
+    problem = task.problem.below(journal.bound / task.unit * (1 - SAFETY))
     # A search that is cut short has had the restarts' work already.
     if _searched(LinkSearch(journal.rng, effort, first), problem, K, journal.offer, budget):
         journal.status, restarts = Status.WORK_LIMIT, 0

@@ -13,7 +13,7 @@ from sparsehinf._solve.obstacles import highest_lower_bound, refuse_stuck_modes
 from sparsehinf._solve.task import Task
 
 # Stabilising gains to descend from before the bound on γ is given up.
-_ATTEMPTS = 12
+_ATTEMPTS, _ATTEMPTS_AT_SPECS = 12, 2
 _FEW_TRIES = 4
 
 
@@ -57,8 +57,10 @@ def _admissible_gain(initial: Array | None, journal: Journal, budget: Budget) ->
     task, problem, lower_bound = journal.task, journal.task.problem, journal.scaled_lower_bound
     guess = None if initial is None else initial / task.scaling.gain
     tries = _FEW_TRIES if journal.is_optional else MOST_TRIES
+    # A miss of a specification is followed by a whole run on the worst limit.
+    attempts = _ATTEMPTS_AT_SPECS if task.request.limits.specs else min(tries, _ATTEMPTS)
     gains = stabilising_gains(problem, lower_bound, guess, journal.rng, budget, tries)
-    for stable in islice(gains, min(tries, _ATTEMPTS)):
+    for stable in islice(gains, attempts):
         journal.measured(task.to_user(stable), "start")  # which the descent then need not do
         for K, is_within in toward_the_limits(problem, stable, lower_bound, budget):
             record = journal.measured(task.to_user(K), "start")

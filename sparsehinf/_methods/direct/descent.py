@@ -23,6 +23,8 @@ _GAIN_PRICE = 2e-4
 TOP_SPEED = 2e5
 NEGLIGIBLE_GAMMA = 1e-8
 _NEARLY_FREED = 0.9
+# A lone smooth value has the same minimum at any gap, and a wide one frees the level from the gain.
+SMOOTH_GAP = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class Descent:
     """A stabilising gain and a level above its norm, with what BFGS has learnt on the way.
 
     Each case has the ``barriers`` of the terms, the lead first. Work is counted in ``evaluations``,
-    which unlike seconds keep a run repeatable.
+    which unlike seconds keep a run repeatable. The merit has a further ``price`` on half the gain's
+    squared size.
     """
 
     K: Array
@@ -41,6 +44,8 @@ class Descent:
     value: float = math.inf
     barrier: float = math.inf
     settled: bool = False
+    price: float = 0.0
+    derivatives: "Derivatives | None" = None
 
 
 def anchored(
@@ -73,7 +78,7 @@ def _evaluated(
     return found
 
 
-class _Derivatives(NamedTuple):
+class Derivatives(NamedTuple):
     """The merit's derivatives at a point. ``factors`` and ``stiffness`` suggest its Hessian."""
 
     K: Array
@@ -89,13 +94,14 @@ class _Merit:
     """The smooth part of the objective, relative to its size, plus barriers and prices."""
 
     def __init__(self, problem: Problem, descent: Descent, mu: float) -> None:
-        self.problem, self.descent, self.mu = problem, descent, mu
+        self.problem, self.descent = problem, descent
+        self.mu = SMOOTH_GAP if problem.is_smooth else mu
         self.size = problem.objective(descent.K, descent.level) or 1.0
-        self.prices = [mu, *(term.price(mu) for term in problem.limits)]
+        self.prices = [self.mu, *(term.price(mu) for term in problem.limits)]
         self.gain_price = max(0.1 * mu, _GAIN_PRICE)
-        self.squares = problem.speeds**2
+        self.squares, self.ridge = problem.speeds**2, TOP_SPEED**-2 + descent.price
 
-    def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], _Derivatives]] | None:
+    def __call__(self, K: Array, level: float) -> tuple[float, Callable[[], Derivatives]] | None:
         problem, mu = self.problem, self.mu
         barriers = _evaluated(problem, self.descent, K, level)
         if barriers is None:
@@ -108,10 +114,10 @@ class _Merit:
             for price, (height, _) in zip(self.prices, own, strict=True):
                 value += price * height
         speed_squared = float(np.vdot(self.squares * K, K))
-        value += (self.gain_price * math.log1p(speed_squared) + speed_squared / TOP_SPEED**2) / 2
+        value += (self.gain_price * math.log1p(speed_squared) + self.ridge * speed_squared) / 2
 
-        def sample() -> _Derivatives:
-            stiffness = self.squares * (self.gain_price / (1 + speed_squared) + TOP_SPEED**-2)
+        def sample() -> Derivatives:
+            stiffness = self.squares * (self.gain_price / (1 + speed_squared) + self.ridge)
             by_K, by_level, barrier, terms = stiffness * K, slope, 0.0, []
             for case, own in zip(problem.cases, barriers, strict=True):
                 each, m = [slopes() for _, slopes in own], case.multiplier
@@ -123,15 +129,24 @@ class _Merit:
             def factors() -> list[Factor]:
                 return [(price * U, V, m) for price, of, m in terms for U, V in of.factors()]
 
-            return _Derivatives(K, level, barrier, by_K, by_level, stiffness, factors)
+            return Derivatives(K, level, barrier, by_K, by_level, stiffness, factors)
 
         return value, sample
 
 
 def descend(
-    problem: Problem, descent: Descent, gap: float, evaluations: int, budget: Budget
+    problem: Problem,
+    descent: Descent,
+    gap: float,
+    evaluations: int,
+    budget: Budget,
+    free: Array | None = None,
+    enough: float = 0.0,
 ) -> Descent:
-    """Minimise the merit, under a barrier weight that leaves a relative gap of about ``gap``."""
+    """Minimise the merit, under a barrier weight that leaves a relative gap of about ``gap``.
+
+    Any θᵢ that is not ``free`` must be zero, and stays so. A level below ``enough`` ends it.
+    """
     budget.check()
     mu, tol = gap / max(descent.barrier, 3.0), gap * 0.003
     merit = _Merit(problem, descent, mu)
@@ -140,7 +155,7 @@ def descend(
     if first is None or start is None or not np.isfinite(start.by_K).all():
         return replace(descent, evaluations=descent.evaluations + 1, value=math.inf, settled=True)
     price, theta = problem.penalty_weight / merit.size, problem.structure.parameters(descent.K)
-    free = _working_set(problem, price, theta, start)
+    free = _working_set(problem, price, theta, start) if free is None else free
     moving = problem.structure.restricted(free)
     x0, latest = np.append(theta[free], math.log(descent.level)), start
 
@@ -167,11 +182,18 @@ def descend(
         weights = np.append(price * moving.weights, 0)
         minimiser.penalty = Penalty(weights, np.append(moving.links, 0))
     ids, most = np.flatnonzero(np.append(free, True)), max(300, 5 * problem.system.nstates)
-    last = 1 / (mu * max(start.barrier, 3))
+    last = 1 / (merit.mu * max(start.barrier, 1 if problem.is_smooth else 3))
     guess = guessed_hessian(moving, ids, start.factors(), start.stiffness, last, most)
     curvature = descent.curvature.on(guess) if descent.curvature else Curvature.guessed(guess)
-    patience = min(max(int(np.count_nonzero(theta)), 4), 10)
-    end = minimiser.run(x0, curvature, evaluations=evaluations, tol=tol, patience=patience)
+    patience = 2 if problem.is_smooth else min(max(int(np.count_nonzero(theta)), 4), 10)
+    end = minimiser.run(
+        x0,
+        curvature,
+        evaluations=evaluations,
+        tol=tol,
+        patience=patience,
+        good_enough=lambda x: math.exp(x[-1]) < enough,
+    )
     return replace(
         descent,
         K=latest.K,
@@ -180,12 +202,13 @@ def descend(
         evaluations=descent.evaluations + minimiser.evaluations,
         curvature=end.curvature,
         value=end.value,
+        derivatives=latest,
         # Zeros left out of the working set may have become worth moving in the meantime.
         settled=end.converged and not (problem.penalty_weight and end.decrease > 5 * tol),
     )
 
 
-def _working_set(problem: Problem, price: float, theta: Array, start: _Derivatives) -> Array:
+def _working_set(problem: Problem, price: float, theta: Array, start: Derivatives) -> Array:
     """Mark the θᵢ to move: all but the zeros that the penalty holds firmly."""
     structure = problem.structure
     if not (price and len(structure)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
 from sparsehinf._methods.direct.descent import NEGLIGIBLE_GAMMA, Descent, anchored, descend
-from sparsehinf._methods.direct.grid_path import by_newton, is_small
+from sparsehinf._methods.direct.grid_path import by_newton, is_small, on_a_grid
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.direct.stall import clearly_better, vanishes
 from sparsehinf._methods.method import Iterate, Method, Run, judge
@@ -86,7 +86,7 @@ class Direct(Method):
         try:
             descent, gap = _resumed(K, state, budget), state.gap
         except NumericalTrouble:
-            if problem.penalty_weight:
+            if problem.penalty_weight or not on_a_grid(problem):
                 raise
             return self._by_newton(problem, iterate, budget)
         # With a penalty, each descent may free further zeros.
@@ -129,7 +129,9 @@ class Direct(Method):
         self, problem: Problem, iterate: Iterate, budget: Budget, share: float = 0.0
     ) -> Iterate:
         """End the run with a step that BFGS may not manage, if that gains this ``share``."""
-        K, samples = by_newton(problem, iterate.K, 3 * self.tol, budget)
+        if (own := on_a_grid(problem)) is None:
+            return iterate
+        K, samples = by_newton(own, iterate.K, 3 * self.tol, budget)
         gamma, objective = judge(problem, K, budget)
         state = iterate.state._replace(by_newton=samples, done=True)
         if not objective < state.objective * (1 - share):

@@ -23,6 +23,11 @@ def is_small(problem: Problem) -> bool:
     return problem.expense < _SMALL and len(problem.structure) <= _FEW_GAINS
 
 
+def on_a_grid(problem: Problem) -> Problem | None:
+    """Return the problem as this method takes it. Its model of any other limit is too crude."""
+    return None if any(term.limit for term in problem.limits) else problem.as_norms()
+
+
 def by_newton(problem: Problem, K: Array, tol: float, budget: Budget) -> tuple[Array, int]:
     """Follow the barrier path on a grid to a gap of ``tol``, and count the samples."""
     sampler = Sampler(problem.below(NEGLIGIBLE_GAMMA), K, None, budget)

@@ -25,12 +25,18 @@ def guessed_hessian(
     diagonal = np.append(structure.pulled_back_diagonal(by_entry), last)
     if len(entries) >= most:
         return Guess(ids, diagonal, None)
-    rows, columns = np.divmod(entries, ridge.shape[1])
-    block = np.zeros((len(entries), len(entries)))
-    for U, V, multiplier in factors:
-        m = np.broadcast_to(multiplier, ridge.shape)[rows, columns]
-        block += U[rows][:, rows] * V[columns][:, columns] * np.outer(m, m)
+    block = kronecker_block(entries, factors, ridge.shape)
     np.fill_diagonal(block, by_entry.flat[entries])
     matrix = np.diag(diagonal)
     matrix[:-1, :-1] = structure.pulled_back_hessian(block)
     return Guess(ids, diagonal, matrix)
+
+
+def kronecker_block(entries: Array, factors: list[Factor], shape: tuple[int, ...]) -> Array:
+    """Return the factors' Hessian by the entries of K at these flat positions."""
+    rows, columns = np.divmod(entries, shape[1])
+    block = np.zeros((len(entries), len(entries)))
+    for U, V, multiplier in factors:
+        m = np.broadcast_to(multiplier, shape)[rows, columns]
+        block += U[rows][:, rows] * V[columns][:, columns] * np.outer(m, m)
+    return block

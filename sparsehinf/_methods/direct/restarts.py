@@ -20,7 +20,8 @@ _ROUGH_TOL, _ROUGH_STAGE = 5e-3, 400
 _A_ROUND, _MOST_RESTARTS = 6, 48
 # Restarts that end within this share of each other count as having found the same minimum.
 _SAME, _CONSENSUS = 0.005, 4
-_EVALUATIONS = 9000
+# Restarts get so many evaluations. Bringing one within its limits takes about the second number.
+_EVALUATIONS, _TO_THE_LIMITS = 9000, 150
 # A working set under gain error typically has this many more cases.
 _CORNERS = 10
 _FINALISTS, _HOPE = 3, 1.05
@@ -44,11 +45,12 @@ def more_restarts(problem: Problem, findings: list[Finding]) -> int:
     if agreeing >= _CONSENSUS or len(findings) > _MOST_RESTARTS:
         return 0
     # An evaluation costs its overhead plus n³, and a restart needs more with more gains.
-    allowed = _EVALUATIONS / (1 + (problem.system.nstates / 30) ** 3)
+    allowed = _EVALUATIONS / problem.effort / (1 + (problem.system.nstates / 30) ** 3)
     left = allowed - sum(finding.evaluations for finding in findings[1:])
     cases = min(len(problem.cases), 4) + (_CORNERS if problem.error else 0)
-    a_round = _A_ROUND if cases == 1 else _CONSENSUS - 1
-    return int(np.clip(left / cases / (200 + 10 * len(problem.structure)), 0, a_round))
+    a_round = _A_ROUND if cases == problem.effort == 1 else _CONSENSUS - 1
+    each = 200 + 10 * len(problem.structure) + 3 * _TO_THE_LIMITS * (problem.effort > 1)
+    return int(np.clip(left / cases / each, 0, a_round))
 
 
 def finalists(findings: list[Finding]) -> list[Array]:
@@ -64,10 +66,20 @@ def rough_descent(
     guess = random_gain(problem, np.random.default_rng(seed))
     with suppress(OutOfTime):
         if (stable := stabilised(problem, guess, budget)) is not None:
-            for K, is_within in toward_the_limits(problem, stable, lower_bound, budget):
-                if is_within:
-                    return settle(Direct(_ROUGH_TOL, lower_bound, _ROUGH_STAGE), problem, K, budget)
+            return from_stable(
+                Direct(_ROUGH_TOL, lower_bound, _ROUGH_STAGE), problem, stable, budget
+            )
     return Finding()
+
+
+def from_stable(method: Direct, problem: Problem, stable: Array, budget: Budget) -> Finding:
+    """Bring a stabilising gain within the limits, and then run the method."""
+    spent = 0 if problem.within_limits(stable) else _TO_THE_LIMITS
+    for K, is_within in toward_the_limits(problem, stable, method.lower_bound, budget):
+        if is_within:
+            found = settle(method, problem, K, budget)
+            return found._replace(evaluations=found.evaluations + spent)
+    return Finding(evaluations=Finding().evaluations + spent)
 
 
 def settle(method: Direct, problem: Problem, K: Array, budget: Budget) -> Finding:

@@ -57,7 +57,9 @@ def _lines(problem: Problem, K: Array, theta: Array, budget: Budget) -> Iterator
     yield (theta * (1 + step) for step in steps)
     yield (theta / (1 + step) for step in steps)
     # In a norm that is linear along this line, the first step gains 1%.
-    slope = problem.structure.pulled_back(problem.ranked(K, budget)[0][1].log_slope(K, budget))
+    slope = problem.structure.pulled_back(
+        problem.lead.log_slope(problem.ranked(K, budget)[0][1], K, budget)
+    )
     room = np.where(slope > 0, theta > problem.structure.lower, theta < problem.structure.upper)
     direction = -slope * room * (theta**2 + (0 if problem.penalty_weight else 1e-2))
     if (rate := -slope @ direction) > 0:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +12,14 @@ from sparsehinf._methods.direct.direct import Direct
 from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.centralized import optimal_gain
+from sparsehinf._numerics.centralized import optimal_gain, through_y
 from sparsehinf._numerics.system import Array
 from sparsehinf._request.problem import Problem
-from sparsehinf._request.requirements.requirement import Term
+from sparsehinf._request.requirements.gamma_bound import NormTerm
 
 MOST_TRIES = 30
-# A term that the start misses is lowered to this share of its limit, in stages of this length.
-_INSIDE, _STAGE = 0.9, 20
+# Missed limits are lowered to this share, or to this accuracy, in stages of this length.
+_INSIDE, _NEARLY, _STAGE = 0.95, 1e-3, 100
 
 
 def is_convex(problem: Problem) -> bool:
@@ -32,6 +31,7 @@ def is_convex(problem: Problem) -> bool:
     free = (
         len(structure) == structure.K0.size and np.isinf([structure.lower, structure.upper]).all()
     )
+    plain = plain and isinstance(problem.lead, NormTerm)
     nominal = not (problem.stated_limits or problem.error or problem.penalty_weight)
     return bool(plain and free and nominal and problem.states is None)
 
@@ -71,11 +71,10 @@ def toward_the_limits(
 ) -> Iterator[tuple[Array, bool]]:
     """Yield a stabilising K and then ever better gains, and whether each is within all limits.
 
-    Each term that K misses is minimised in turn until it holds, and the lead comes last.
+    The worst of the limits is lowered until they all hold, and then the lead.
     """
-    for term in problem.limits:
-        if not replace(problem, limits=(term,)).within_limits(K):
-            K = _within(problem, term, K, budget)
+    if not problem.within_limits(K):
+        K = _within(problem, K, budget)
     if not problem.within_limits(K):
         yield K, False
         return
@@ -86,13 +85,12 @@ def toward_the_limits(
                 yield (last := iterate.K), iterate.state.gamma < problem.lead.limit
 
 
-def _within(problem: Problem, term: Term, K: Array, budget: Budget) -> Array:
-    met = tuple(t for t in problem.limits if replace(problem, limits=(t,)).within_limits(K))
-    own = replace(problem, lead=term, limits=met, error=None).least_gamma()
+def _within(problem: Problem, K: Array, budget: Budget) -> Array:
     with suppress(NumericalTrouble):
-        for iterate in iterates(Direct(stage_length=_STAGE), own, K, budget):
+        method = Direct(_NEARLY, _INSIDE, stage_length=_STAGE)
+        for iterate in iterates(method, problem.least_shortfall(), K, budget):
             K = iterate.K
-            if iterate.state.gamma < _INSIDE * term.limit:
+            if iterate.state.gamma < max(_INSIDE, 1 - iterate.state.gap):
                 break
     return K
 
@@ -153,14 +151,12 @@ def _idle_states(states: Array, K: Array) -> list[int]:
 
 def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array]:
     """Return moderate centralised gains for the first plant, as near as y allows, and K₀."""
-    case, Cy, K0 = problem.cases[0], problem.system.Cy, problem.structure.K0
+    case, K0 = problem.cases[0], problem.structure.K0
     if not problem.pattern.any():
         return [K0]
     if is_convex(problem):
-        gains = [K for K in [optimal_gain(case.system, budget, largest=TOP_SPEED)] if K is not None]
+        gains = through_y(case.system, optimal_gain(case.system, budget, largest=TOP_SPEED))
     else:
-        gains = problem.lead.state_feedbacks(case, 1.05 * problem.decay, lower_bound, budget)
+        gains = problem.lead.guesses(case, 1.05 * problem.decay, lower_bound, budget)
     budget.check()
-    if not np.array_equal(Cy, np.eye(Cy.shape[1])):
-        gains = [K @ np.linalg.pinv(Cy) for K in gains]
     return [*gains, K0]

@@ -1,87 +1,110 @@
 """The point that an ILMI step expands around: a gain, and Lyapunov matrices for a few cases."""
 
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsehinf._controllers.structure import Structure
-from sparsehinf._methods.ilmi.lyapunov import beyond, lyapunov_matrix
-from sparsehinf._methods.method import first_storage
+from sparsehinf._methods.ilmi.lyapunov import beyond, proof
+from sparsehinf._methods.method import first_level
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import Array
 from sparsehinf._request.case import Case
 from sparsehinf._request.problem import Problem
-from sparsehinf._request.requirements.requirement import Term
+from sparsehinf._request.requirements.requirement import Lemma, Term
+
+
+class Condition(NamedTuple):
+    """One of a term's inequalities in one case, by its ``place`` among them."""
+
+    term: Term
+    case: Case
+    place: int
+
+    def lemma(self, K: Array, level: float) -> Lemma:
+        return self.term.lemmas(self.case, K, level)[self.place]
 
 
 class Anchor(NamedTuple):
-    """Each P proves that the weighted norm of its case is below ``level``.
+    """In the working set of ``cases``, the lead is below ``level``.
 
-    The cases of P are the working set. A Q proves a further term, once a step has broken it.
+    Each condition has its own P, which proves its lemma at the lead's level or at the term's limit.
+    A norm's P is held times that level squared, so it proves any higher level too. A term other
+    than the lead has conditions only once a step has broken it.
     """
 
+    problem: Problem
     K: Array
     level: float
-    P: dict[Case, Array]
-    Q: dict[tuple[Term, Case], Array]
+    cases: tuple[Case, ...]
+    P: dict[Condition, Array]
 
     @classmethod
     def first(cls, working: Problem, K: Array, budget: Budget) -> "Anchor | None":
-        gamma = working.norm(K, budget)
-        proofs = {c: first_storage(working, _loop(c, K), gamma, budget) for c in working.cases}
-        return cls(K, 0.0, {}, {})._joined(proofs)
+        level = first_level(working, working.norm(K, budget))
+        return cls(working, K, level, (), {}).with_cases(working.cases, budget)
+
+    def level_of(self, condition: Condition) -> float:
+        return self.level if condition.term is self.problem.lead else condition.term.limit
 
     def at(self, level: float, budget: Budget) -> "Anchor | None":
-        """Take every P afresh from the Riccati equation."""
-        proofs = {case: (storage(_loop(case, self.K), level, budget), level) for case in self.P}
-        return self._replace(level=level)._joined(proofs)
+        """Take the lead's every P afresh."""
+        others = {
+            condition: P
+            for condition, P in self.P.items()
+            if condition.term is not self.problem.lead
+        }
+        fresh = self._replace(level=level, cases=(), P=others).with_cases(self.cases, budget)
+        return fresh if fresh and fresh.level == level else None
 
     def with_cases(self, cases: Iterable[Case], budget: Budget) -> "Anchor | None":
         """Change the working set, and raise the level if a new case needs that."""
-        kept, proofs = {}, {}
-        for case in cases:
-            if case in self.P:
-                kept[case] = self.P[case]
-                continue
-            loop, gamma = _loop(case, self.K), case.weight * case.peak(self.K, budget).gamma
-            P = storage(loop, self.level, budget) if gamma < self.level else None
-            proofs[case] = certify(loop, gamma, budget) if P is None else (P, self.level)
-        Q = {key: Q for key, Q in self.Q.items() if key[1] in kept}
-        return self._replace(P=kept, Q=Q)._joined(proofs)
+        cases, lead, level = tuple(cases), self.problem.lead, self.level
+        P = {condition: own for condition, own in self.P.items() if condition.case in cases}
+        for case in (case for case in cases if case not in self.cases):
+            for condition, lemma in self._conditions(lead, case, self.level):
+                if (found := proof(lemma, self.level, budget)) is None:
+                    return None
+                P[condition], level = found[0], max(level, found[1])
+        return self._replace(level=level, cases=cases, P=P)
 
-    def _joined(self, proofs: dict[Case, tuple[Array | None, float]]) -> "Anchor | None":
-        """Bring all to the highest level, which leaves each P·level as it is."""
-        proofs = {case: (P, self.level) for case, P in self.P.items()} | proofs
-        level = max(own for _, own in proofs.values())
-        found = {case: P * (own / level) for case, (P, own) in proofs.items() if P is not None}
-        return self._replace(level=level, P=found) if len(found) == len(proofs) else None
+    def with_limits(self, K: Array, budget: Budget) -> "Anchor":
+        """Add the conditions of each term and case that the gain K breaks."""
+        known, terms = {condition[:2] for condition in self.P}, self.problem.limits
+        absent = ((t, case) for t in terms for case in self.cases if (t, case) not in known)
+        broken = [pair for pair in absent if not pair[0].holds(pair[1], K)]
+        conditions = (
+            condition for t, case in broken for condition, _ in self._conditions(t, case, t.limit)
+        )
+        added = self.proved(dict.fromkeys(conditions), budget)
+        return added if len(added.P) > len(self.P) else self
 
-    def with_limits(self, problem: Problem, K: Array, budget: Budget) -> "Anchor":
-        """Add a Q for each term and case that the gain K breaks."""
-        added = {
-            (term, case): lyapunov_matrix(term, case, self.K, budget)
-            for term, case in product(problem.limits, self.P)
-            if (term, case) not in self.Q and not term.holds(case, K)
-        }
-        return self._replace(Q=self.Q | added) if added else self
+    def proved(self, conditions: dict[Condition, Array | None], budget: Budget) -> "Anchor":
+        """Give these conditions of the limits a P afresh, which replaces any that they have."""
+        P = dict(self.P)
+        for condition, current in conditions.items():
+            limit = condition.term.limit
+            if found := proof(
+                condition.lemma(self.K, limit), limit, budget, current, condition.term.decay
+            ):
+                P[condition] = found[0]
+        return self._replace(P=P)
 
-    def ahead_of(self, behind: "Anchor", beta: float, structure: Structure) -> "Anchor":
+    def _conditions(
+        self, term: Term, case: Case, level: float
+    ) -> Iterator[tuple[Condition, Lemma]]:
+        return (
+            (Condition(term, case, k), own)
+            for k, own in enumerate(term.lemmas(case, self.K, level))
+        )
+
+    def ahead_of(self, behind: "Anchor", beta: float) -> "Anchor":
         """Look ahead along the last step. The approximation is inner around any point."""
-        here, level = structure.parameters(self.K), self.level
+        structure = self.problem.structure
+        here = structure.parameters(self.K)
         theta = here + beta * (here - structure.parameters(behind.K))
         theta = np.clip(np.where(theta * here > 0, theta, 0.0), structure.lower, structure.upper)
         P = {
-            case: beyond(behind.P[case] * behind.level, self.P[case] * level, beta) / level
-            for case in self.P
-            if case in behind.P
+            b: beyond(behind.P[b], own, beta) if b in behind.P else own for b, own in self.P.items()
         }
-        Q = {key: beyond(behind.Q[key], self.Q[key], beta) for key in self.Q if key in behind.Q}
-        return Anchor(structure.gain(theta), level, self.P | P, self.Q | Q)
-
-
-def _loop(case: Case, K: Array) -> Loop:
-    loop = case.close(K)
-    return loop._replace(C=case.weight * loop.C, H=case.weight * loop.H)
+        return self._replace(K=structure.gain(theta), P=P)

@@ -43,7 +43,7 @@ class Classic(Method):
         form = request.form
         extras = {
             "discrete time": problem.system.discrete,
-            **{term.name: True for term in problem.stated_limits},
+            **{term.name: True for term in (*problem.further_terms, *problem.stated_limits)},
             f"controllers.{form.kind}": form.kind != "gain",
             **{f"{name} gains": name in form.arguments() for name in ("tied", "fixed")},
             "lower or upper limits": form.lower is not None or form.upper is not None,

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsehinf._errors import NumericalTrouble
-from sparsehinf._methods.ilmi.anchor import Anchor
+from sparsehinf._methods.ilmi.anchor import Anchor, Condition
 from sparsehinf._methods.ilmi.inequalities import at_level
 from sparsehinf._methods.ilmi.integrators import adds_integrator, same_integrators, with_integrators
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._methods.ilmi.lyapunov import Frame, lyapunov_matrix, unforced
+from sparsehinf._methods.ilmi.lyapunov import Frame
 from sparsehinf._methods.ilmi.sdp.program import Outcome, Program
 from sparsehinf._methods.ilmi.sdp.solve import solver_memory
 from sparsehinf._methods.ilmi.steps import Trial, as_gain, gain_change, take_step
@@ -19,10 +19,9 @@ from sparsehinf._methods.ilmi.stopping import Trend
 from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
-from sparsehinf._request.case import Case
 from sparsehinf._request.problem import A_FEW, Problem
 from sparsehinf._request.request import Request
-from sparsehinf._request.requirements.requirement import Term
+from sparsehinf._request.requirements.gamma_bound import NormTerm
 
 _PROXIMAL_K, _PROXIMAL_P = 1e-3, 1e-2
 # The term on P all but stops a nearly singular P from turning, so a restart has this weight.
@@ -43,12 +42,17 @@ def memory_needed(problem: Problem, solver: str | None, classic: bool) -> int:
     systems = sorted((case.system for case in problem.cases), key=lambda system: -system.nstates)
     # A few corners have just joined, and one of the highest places is a case's own.
     corners = systems[:1] * (_MOST_CORNERS + A_FEW - 1) if problem.error else []
-    held = [*corners, *systems][:_MOST_CASES] + systems[:_MOST_CASES] * len(problem.stated_limits)
-    m, unknowns = len(problem.pattern), sum(math.comb(s.nstates + 1, 2) for s in held)
+    working = [*corners, *systems][:_MOST_CASES]
+    held = [
+        (s, n) for term in problem.lead.parts for s in working for n in term.lemma_orders(s.nstates)
+    ]
+    for term in problem.stated_limits:
+        held += [(s, n) for s in systems[:_MOST_CASES] for n in term.lemma_orders(s.nstates)]
+    m, unknowns = len(problem.pattern), sum(math.comb(n + 1, 2) for _, n in held)
     if classic:
         orders = [2 * problem.system.nstates + sum(problem.system.H.shape), problem.system.nstates]
     else:
-        orders = [s.nstates * (1 + s.discrete) + s.G.shape[1] + 2 * m for s in held]
+        orders = [n * (1 + s.discrete) + s.G.shape[1] + 2 * m for s, n in held]
     return solver_memory(unknowns + int(problem.pattern.sum()), orders, solver)
 
 
@@ -75,10 +79,13 @@ class Ilmi(Method):
     _equilibrated = _is_general = True
 
     def _refuse(self, request: Request, problem: Problem) -> None:
-        for term in problem.limits:
-            if not term.has_inequality:
+        for term in (*problem.lead.parts, *problem.limits):
+            is_minimised = term in problem.lead.parts and problem.gamma_is_free
+            if not term.has_inequality or (is_minimised and not term.is_norm):
+                role = " as an objective" * term.has_inequality
                 raise ValueError(
-                    f'method="ilmi" has no matrix inequality for {term.name}. Use method="direct".'
+                    f'method="ilmi" has no matrix inequality for {term.name}{role}. '
+                    'Use method="direct".'
                 )
         refuse_too_large(problem, self.solver, False, 'method="ilmi"')
 
@@ -109,8 +116,11 @@ class _State:
         self._begin(working, with_integrators(working, K, budget))
 
     def iterate(self, anchor: Anchor) -> Iterate:
-        first = self.problem.cases[0]
-        return Iterate(anchor.K, anchor.P[first] / first.weight, anchor.level / first.weight, self)
+        lead, first, level = self.problem.lead, self.problem.cases[0], anchor.level
+        if not isinstance(lead, NormTerm):  # only γ's P is that of the paper's lemma
+            return Iterate(anchor.K, state=self)
+        P = anchor.P[Condition(lead, first, 0)] / level
+        return Iterate(anchor.K, P / first.weight, level / first.weight, self)
 
     def advance(self, budget: Budget) -> Iterate | None:
         """Take a step, and return the iterate if it is a better one."""
@@ -139,18 +149,18 @@ class _State:
 
     @property
     def _working(self) -> Problem:
-        return self.problem.on(list(self.anchor.P)) if self.anchor else self.problem
+        return self.problem.on(self.anchor.cases) if self.anchor else self.problem
 
     def _begin(self, working: Problem, K: Array) -> None:
         """Expand around a gain with fresh Lyapunov matrices, weights and working set."""
         self._behind: Anchor | None = None
-        # The weights that go with each P and each Q.
-        self._weights: dict[tuple[Term, Case], Array] = {}
+        # The weight that goes with each P.
+        self._weights: dict[Condition, Array] = {}
         self._promising, self._accuracy, self._streak = self._everything, _COARSEST, 0
         if (anchor := Anchor.first(working, K, self._budget)) is not None:
-            for key, Q in self.anchor.Q.items() if self.anchor else ():
-                anchor.Q[key] = lyapunov_matrix(*key, K, self._budget, Q)
-            self.anchor = anchor
+            known = self.anchor.P.items() if self.anchor else ()
+            limits = {condition: P for condition, P in known if condition.term is not working.lead}
+            self.anchor = anchor.proved(dict(limits), self._budget)
         elif K is not self._K:
             self._begin(working, self._K)
 
@@ -176,7 +186,7 @@ class _State:
             centre = anchor
             if self._behind is not None and self._streak > 1:
                 beta = min(_MOMENTUM, (self._streak - 1) / (self._streak + 1))
-                centre = anchor.ahead_of(self._behind, beta, self.problem.structure)
+                centre = anchor.ahead_of(self._behind, beta)
             trial, reached = None, centre
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 trial, reached = self._solve_around(centre)
@@ -185,7 +195,7 @@ class _State:
             self._streak = 0
             if trial is not None:
                 widened = self._widened(anchor, trial.K)
-                self.anchor = widened.with_limits(self.problem, trial.K, self._budget)
+                self.anchor = widened.with_limits(trial.K, self._budget)
             if self.anchor is not anchor or centre is not anchor:
                 continue
             if anchor.K is not self._K:  # the integrators did not pay
@@ -200,29 +210,34 @@ class _State:
 
     def _widened(self, anchor: Anchor, K: Array) -> Anchor:
         """Take in the cases in which K does worse than in the working set, and make room."""
-        working = self.problem.on(list(anchor.P))
+        working = self.problem.on(anchor.cases)
         wider = self.problem.widened(working, K, self._budget, _MOST_CORNERS, _MOST_CASES)
         return (wider and anchor.with_cases(wider.cases, self._budget)) or anchor
 
     def _solve_around(self, centre: Anchor) -> tuple[Trial | None, Anchor]:
         """Solve one step, in units in which the level and the objective are both 1."""
-        problem, structure, (K, level, Ps, Qs) = self.problem, self.problem.structure, centre
+        problem, structure, K, level = self.problem, self.problem.structure, centre.K, centre.level
         unit, theta = problem.objective(K, level) or self._objective, structure.parameters(K)
-        free = (self._promising & ~adds_integrator(problem.on(list(Ps)), K)) | (theta != 0)
+        free = (self._promising & ~adds_integrator(problem.on(centre.cases), K)) | (theta != 0)
         change = gain_change(problem, K, free, _PROXIMAL_K / max(1.0, float(np.vdot(K, K))), unit)
         # A margin below the bound leaves room to set the solver's near-zeros to zero.
         ceiling = min(problem.lead.limit * (1 - self._accuracy) / level, 10.0) ** 2 - 1
-        lead, frames, inequalities = problem.lead, {}, []
-        loops = {(lead, case): (case.plant_at(K, level), P / level) for case, P in Ps.items()}
-        loops |= {key: (unforced(*key, K), Q) for key, Q in Qs.items()}
-        for (term, case), (loop, P) in loops.items():
-            dK, S = as_gain(change, structure, case.multiplier), self._weights.get((term, case))
-            frame = Frame(loop, case.multiplier * K, P, S, dK, self._proximal / len(Ps))
-            frames[term, case], lemma = frame, frame.inequality
-            is_free = term is lead and problem.gamma_is_free
-            inequalities.append(
-                lemma if is_free else at_level(lemma, ceiling if term is lead else 0.0)
+        frames, lemmas, posed = {}, {}, []
+        for condition, P in centre.P.items():
+            own_level, multiplier = centre.level_of(condition), condition.case.multiplier
+            lemma = lemmas[condition] = condition.lemma(K, own_level)
+            dK = as_gain(change, structure, multiplier, lemma.copies)
+            gain, S = np.kron(np.eye(lemma.copies), multiplier * K), self._weights.get(condition)
+            P = P if lemma.kind == "stable" else P / own_level**2
+            frame = frames[condition] = Frame(
+                lemma, gain, P, S, dK, self._proximal / len(centre.cases)
             )
+            first, *rest = frame.inequality, *frame.further
+            if condition.term is not problem.lead or not problem.gamma_is_free:
+                room = ceiling if condition.term is problem.lead else -2 * self._accuracy
+                first, *rest = (at_level(each, room) for each in (first, *rest))
+            posed.append([first, *rest])
+        inequalities = [own[0] for own in posed] + [each for own in posed for each in own[1:]]
         # γ = level·√(1 + g) is concave in the SDP's unknown g, so its tangent lies above it.
         program = Program(inequalities, problem.gamma_weight * level / (2 * unit), ceiling)
         trial = take_step(
@@ -236,16 +251,17 @@ class _State:
             step = structure.parameters(trial.K) - theta
             self._weights = {
                 key: frame.next_weight(step, values[frame.dP], Z)
-                for (key, frame), Z in zip(frames.items(), multipliers, strict=True)
+                for (key, frame), Z in zip(frames.items(), multipliers, strict=False)
             }
         growth = math.sqrt(max(1 + (trial.solution.level if program.has_level else ceiling), 1e-12))
-        reached = Anchor(trial.K, level * growth, {}, {})
-        for (term, case), frame in frames.items():
-            M = frame.storage(values[frame.dP])
-            if term is lead:
-                reached.P[case] = M * level / growth
-            else:
-                reached.Q[term, case] = M * (Qs[term, case].trace() / M.trace())
+        reached = centre._replace(K=trial.K, level=level * growth, P={})
+        for condition, frame in frames.items():
+            M, is_norm = frame.storage(values[frame.dP]), lemmas[condition].kind != "stable"
+            reached.P[condition] = M * (
+                centre.level_of(condition) ** 2
+                if is_norm
+                else centre.P[condition].trace() / M.trace()
+            )
         return trial, reached
 
     def _accept(self, trial: Trial, reached: Anchor, centre: Anchor) -> Iterate:

@@ -143,3 +143,18 @@ def tangent_step(loop: System, P: Array, S: Array, dK: Operand, dP: Variable) ->
     factors[:n] = np.maximum(speeds, 1e-14 * speeds.max()) ** -0.5
     inequality = Inequality(constant, terms, -d.sum(0)).congruent(factors)
     return Tangent(inequality, B.T, v * factors, y * factors, Dyu, costate * factors)
+
+
+def h2_step(loop: System, dK: Operand, dP: Variable) -> list[Inequality]:
+    """tr(GᵀPG + HᵀH) ≤ 1 + level around P = I, by way of a bound W on that matrix.
+
+    P⁻¹ is at least its tangent I − ΔP, which makes the Schur complement linear.
+    """
+    nd = loop.G.shape[1]
+    d, x, z = _selectors(nd, loop.nstates, len(loop.H) * loop.discrete)
+    H, D, W = loop.H[: len(z)], loop.D[: len(z)], Variable.symmetric_matrix(nd)
+    terms = [Product(-d.T / 2, W, d), Product(x.T / 2, dP, x)]
+    terms += [Product(x.T @ loop.B + z.T @ D, dK, loop.Dyd @ d)] * bool(loop.Dyd.any())
+    bound = Inequality(_sym((x.T @ loop.G + z.T @ H) @ d) - x.T @ x - z.T @ z, terms)
+    trace = [Product(e / 2, W, e.T) for e in _selectors(*[1] * nd)]
+    return [bound, Inequality(-np.ones((1, 1)), trace, -np.ones(1))]

@@ -24,6 +24,7 @@ from sparsehinf._numerics.quasi_newton import Penalty
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._request.case import Case
 from sparsehinf._request.problem import Problem
+from sparsehinf._request.requirements.gamma_bound import NormTerm
 
 # Terms are taken where the response is within this share of its peak.
 _NEAR = 1e-3
@@ -54,9 +55,11 @@ def kkt_residual(problem: Problem, K: Array, budget: Budget = UNLIMITED) -> floa
     """Return a relative residual: 0 at a stationary point, about 1 far from any, nan if unstable.
 
     Each multiplier tried is admissible, so the value never understates the least residual.
-    Out of time, the best value so far is returned.
+    Out of time, the best value so far is returned. Any objective but γ gives nan.
     """
     best = math.nan
+    if not isinstance(problem.lead, NormTerm):
+        return best
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
         ranked = problem.ranked(K, budget)
         if (gamma := ranked[0][0]) == math.inf:

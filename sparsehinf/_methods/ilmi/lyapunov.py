@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._methods.ilmi.inequalities import tangent_step
+from sparsehinf._methods.ilmi.inequalities import h2_step, tangent_step
 from sparsehinf._methods.ilmi.sdp.program import Spread, Variable
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.certificate import storage
+from sparsehinf._numerics.certificate import certify, storage
+from sparsehinf._numerics.h2 import Lyapunov
+from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.system import Array, Loop, System, growth_rate
-from sparsehinf._request.case import Case
-from sparsehinf._request.requirements.requirement import Term
+from sparsehinf._request.requirements.requirement import Lemma
 
 # Both sides of the weight's balance get this share of their mean, which limits its change.
 _DAMPING = 0.01
@@ -20,15 +21,27 @@ _LEAST_SHARE = 1e-4
 
 
 class Frame:
-    """The step's inequality for a loop, posed in the states in which P is the identity.
+    """The step's inequality for a lemma, and any ``further`` ones, in the states in which P is I.
 
     The proximal term on ΔP is then relative in every direction, whatever the plant's units.
     """
 
     def __init__(
-        self, system: System, K: Array, P: Array, S: Array | None, dK: Spread, proximal: float
+        self, lemma: Lemma, K: Array, P: Array, S: Array | None, dK: Spread, proximal: float
     ) -> None:
-        n = len(P)
+        n, system = len(P), lemma.plant
+        if lemma.kind == "stable":
+            nothing = np.zeros((0, n)), np.zeros((0, system.B.shape[1])), np.eye(0)
+            system = System(
+                system.A,
+                system.B,
+                nothing[0].T,
+                *nothing,
+                system.Cy,
+                system.Cy[:, :0],
+                system.discrete,
+                system.Dyu,
+            )
         root = np.linalg.cholesky(P).T
         inverse = np.linalg.inv(root)
         # Of all such states, these set the slow motions apart from the fast ones.
@@ -44,8 +57,12 @@ class Frame:
         )
         self.S = _first_weight(moved, K) if S is None else S
         self.dP = Variable.symmetric_matrix(n, proximal / n)
-        self._dK, self._tangent = dK, tangent_step(moved, np.eye(n), self.S, dK, self.dP)
+        # Without d, the bounded real lemma is Lyapunov's inequality.
+        unforced = replace(moved, G=moved.G[:, :0], H=moved.H[:, :0], Dyd=moved.Dyd[:, :0])
+        own = moved if lemma.kind == "hinf" else unforced
+        self._dK, self._tangent = dK, tangent_step(own, np.eye(n), self.S, dK, self.dP)
         self.inequality = self._tangent.inequality
+        self.further = h2_step(moved, dK, self.dP) if lemma.kind == "h2" else []
 
     def storage(self, dP: Array) -> Array:
         """Return the new P in the plant's own states, kept safely positive definite."""
@@ -86,24 +103,40 @@ def _first_weight(system: System, K: Array) -> Array:
     return np.eye(len(K)) * (np.sqrt(by_K / by_P) if by_K and by_P else 1.0)
 
 
-def unforced(term: Term, case: Case, K: Array) -> System:
-    """Return a term's plant with no d and no z, whose bounded real lemma is Lyapunov's."""
-    s = term.as_stability(case, K)
-    return replace(s, G=s.G[:, :0], C=s.C[:0], D=s.D[:0], H=np.eye(0), Dyd=s.Dyd[:, :0])
+def proof(
+    lemma: Lemma, level: float, budget: Budget, current: Array | None = None, decay: float = 0.0
+) -> tuple[Array, float] | None:
+    """Return a P, as an `Anchor` holds it, for a lemma at a level; and the level that it proves."""
+    s = lemma.plant
+    if lemma.kind == "stable":
+        return _lyapunov_matrix(s, decay, budget, current), level
+    loop = Loop(s.A, s.G, level * s.C, level * s.H, s.discrete)
+    if lemma.kind == "hinf":
+        P = storage(loop, level, budget)
+        P, level = certify(loop, peak(loop, budget).gamma, budget) if P is None else (P, level)
+        return None if P is None else (P * level, level)
+    if (equations := Lyapunov.of(s.A, s.discrete)) is None:
+        return None
+    # The Gramian of z is on the edge of the feasible set, and that of the states leads inwards.
+    X, inwards = equations.observability(loop.C), equations.observability(np.eye(s.nstates))
+    square = np.vdot(X @ s.G, s.G) + np.vdot(loop.H, loop.H)
+    room = max(level**2 - square, 1e-6 * level**2)
+    step = min(
+        room / 2 / (np.vdot(inwards @ s.G, s.G) + 1e-300), (X.trace() or 1) / inwards.trace()
+    )
+    return X + step * inwards, level if square < level**2 else math.sqrt(square + room)
 
 
-def lyapunov_matrix(
-    term: Term, case: Case, K: Array, budget: Budget, current: Array | None = None
-) -> Array:
-    """Return a well-conditioned Lyapunov matrix for a term, to replace ``current``.
+def _lyapunov_matrix(s: System, decay: float, budget: Budget, current: Array | None) -> Array:
+    """Return a well-conditioned Lyapunov matrix, to replace ``current``.
 
     Near the edge a Lyapunov equation weights the slowest mode so heavily that steps all but
     stop. The eigenvectors weight all modes alike, but fail where poles coincide.
     """
-    A, discrete = (s := term.as_stability(case, K)).A, s.discrete
+    A, discrete = s.A, s.discrete
     left = np.linalg.eig(A.T)[1]
     candidates = [(left @ left.conj().T).real]
-    excess = max(growth_rate(A, discrete) + 1e-3 * term.decay, 0.0)
+    excess = max(growth_rate(A, discrete) + 1e-3 * decay, 0.0)
     identity = np.eye(len(A))
     A = A * math.exp(-excess) if discrete else A - excess * identity
     zero = np.zeros((len(A), 1))

@@ -40,11 +40,16 @@ def gain_change(problem: Problem, K: Array, free: Array, proximal: float, unit: 
     return Variable(free, proximal=proximal, penalty=penalty, lower=lower, upper=upper)
 
 
-def as_gain(change: Variable, structure: Structure, multiplier: Array | float = 1.0) -> Spread:
-    """Return the ΔK that a plant receives from Δθ through the multiplier of its case."""
-    shape, entries = structure.K0.shape, structure.entries
-    factors = structure.factors * np.broadcast_to(multiplier, shape).take(entries)
-    return Spread(change, shape, entries, structure.owners, factors)
+def as_gain(
+    change: Variable, structure: Structure, multiplier: Array | float = 1.0, copies: int = 1
+) -> Spread:
+    """Return the ΔK that a plant receives from Δθ in a case, as copies along a diagonal."""
+    (m, p), entries = structure.K0.shape, structure.entries
+    factors = structure.factors * np.broadcast_to(multiplier, (m, p)).take(entries)
+    k = np.arange(copies)[:, None]
+    places = ((entries // p + k * m) * (copies * p) + entries % p + k * p).ravel()
+    owners = np.tile(structure.owners, copies)
+    return Spread(change, (copies * m, copies * p), places, owners, np.tile(factors, copies))
 
 
 def take_step(

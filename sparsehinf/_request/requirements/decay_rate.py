@@ -11,7 +11,7 @@ from scipy.linalg import eig
 from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_barrier
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.stability import clearance, spare_decay
-from sparsehinf._numerics.system import Array, System, growth_rate, growth_rates
+from sparsehinf._numerics.system import Array, growth_rate, growth_rates
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.case import Case, ClosedCase
 from sparsehinf._request.loops import Loops
@@ -20,6 +20,8 @@ from sparsehinf._request.requirements.requirement import (
     FAR,
     Barrier,
     Claims,
+    Lemma,
+    Posing,
     Requirement,
     Term,
     Verdict,
@@ -83,8 +85,8 @@ class PoleTerm(Term):
     def price(self, mu: float) -> float:
         return max(0.1 * mu, _LEAST_PRICE)
 
-    def as_stability(self, case: Case, K: Array) -> System:
-        return case.plant_at(K).shifted(self.decay * (1 + 1e-6))
+    def lemmas(self, case: Case, K: Array, level: float) -> list[Lemma]:
+        return [Lemma("stable", case.plant_at(K).shifted(self.decay * (1 + 1e-6)))]
 
     def active_gradients(self, case: Case, K: Array) -> Iterator[tuple[Array, float]]:
         if not (decay := case.rate(self.decay)):
@@ -114,8 +116,8 @@ class DecayRate(Requirement):
         if self.rate:
             yield Verdict(self.name, loops.decay_at(self.rate), detail)
 
-    def term(self, period: float) -> Term:
-        return PoleTerm(self.rate * period)
+    def terms(self, posing: Posing) -> list[Term]:
+        return [PoleTerm(self.rate * posing.period)]
 
     def settings(self) -> dict[str, Any]:
         return {self.name: self.rate}

@@ -9,7 +9,8 @@ import numpy as np
 
 from sparsehinf._numerics.barrier import bilinear_pole, norm_barrier
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.centralized import gain_at
+from sparsehinf._numerics.centralized import gain_at, through_y
+from sparsehinf._numerics.screening import rough_norms
 from sparsehinf._numerics.system import Array
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.case import Case
@@ -17,6 +18,8 @@ from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements.requirement import (
     Barrier,
     Claims,
+    Lemma,
+    Posing,
     Requirement,
     Term,
     Verdict,
@@ -24,7 +27,7 @@ from sparsehinf._request.requirements.requirement import (
 )
 
 # Methods aim this far inside a bound, so that any accurate norm routine finds it met.
-_SAFETY = 1e-7
+SAFETY = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +35,10 @@ class NormTerm(Term):
     """The case's weighted H∞ norm."""
 
     limit: float = math.inf
+    unit: float = 1.0
 
     name = "gamma_bound"
+    has_inequality = is_norm = True
 
     def value(self, case: Case, K: Array, budget: Budget, tol: float = 1e-10) -> float:
         return case.weight * case.peak(K, budget, tol).gamma
@@ -43,19 +48,29 @@ class NormTerm(Term):
         return lambda at, level: norm_barrier(at.channels, at.loop, level / case.weight, p)
 
     def scaled(self, scaling: Scaling) -> Self:
-        return replace(self, limit=self.limit / scaling.gamma * (1 - _SAFETY))
+        return replace(self, limit=self.limit / scaling.gamma * (1 - SAFETY), unit=scaling.gamma)
 
-    def state_feedbacks(
-        self, case: Case, decay: float, lower_bound: float, budget: Budget
-    ) -> list[Array]:
+    def guesses(self, case: Case, decay: float, lower_bound: float, budget: Budget) -> list[Array]:
         # The optimum itself may need unbounded gain, from which every method is slow to return.
         bound, least = self.limit, lower_bound
         relaxed = 1.5 * least if bound == math.inf else least + 0.7 * (bound - least)
         for level in (relaxed / case.weight, (relaxed + 99 * bound) / 100 / case.weight):
             K = gain_at(case.system, level, decay, budget) if 0 < level < math.inf else None
             if K is not None:
-                return [K]
-        return super().state_feedbacks(case, decay, lower_bound, budget)
+                return through_y(case.system, K)
+        return super().guesses(case, decay, lower_bound, budget)
+
+    def screened(self, case: Case, gains: Array, budget: Budget) -> Array:
+        return case.weight * rough_norms(case.system, case.multiplier * gains)
+
+    def log_slope(self, case: Case, K: Array, budget: Budget) -> Array:
+        return case.log_slope(K, budget)
+
+    def as_norms(self, case: Case) -> list[Case] | None:
+        return [case]
+
+    def lemmas(self, case: Case, K: Array, level: float) -> list[Lemma]:
+        return [Lemma("hinf", case.plant_at(K, level))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +103,8 @@ class GammaBound(Requirement):
         elif claims.worst_gamma is not None:
             yield at_most("worst_gamma", claims.worst_gamma, bounds.max())
 
-    def term(self, period: float) -> Term:
-        return NormTerm(self.limit)
+    def terms(self, posing: Posing) -> list[Term]:
+        return [NormTerm(self.limit)]
 
     def settings(self) -> dict[str, Any]:
         each = {} if self.each is None else {"gamma_bounds": self.each}

@@ -12,14 +12,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent
-GUIDES = ("first-controller", "designs", "controllers", "cases", "results")
+GUIDES = ("first-controller", "specs", "designs", "controllers", "cases", "results")
 PAGES = (DOCS.parent / "README.md", *(DOCS / f"{name}.md" for name in GUIDES))
 PART = re.compile(
     r"^```(?P<kind>python|\{testcode\}|\{doctest\})\n(?P<code>.*?)^```"
     r"|^!\[[^]]*\]\((?P<picture>[^)]+)\)",
     re.DOTALL | re.MULTILINE,
 )
-MOST_INCHES = (10, 3.4)
+MOST_INCHES = (12, 3.4)
 
 
 def draw(page: Path) -> None:

@@ -76,12 +76,9 @@ def random_request(seed):
     limits = []
     for make in rng.choice(makers, rng.integers(1, 4), replace=False):
         (row,) = (result := _measured(plants, known, cases, make(1.0))).specs
-        limits.append(
-            make(
-                1.15 * (result.worst_specs[0, 1] if cases["gain_tolerance"] else row.ratio)
-                + 0.26 * (make is makers[-1])
-            )
-        )
+        value, ratio = result.worst_specs[0] if cases["gain_tolerance"] else (row.value, row.ratio)
+        ratio = row.limit / value if row.name in ("decay rate", "damping") else ratio
+        limits.append(make(1.15 * ratio + 0.26 * (make is makers[-1])))
     objective = one(
         None,
         specs.h2("d", "y"),

@@ -2,13 +2,15 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
+from spec_judge import faults
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
-def block(language):
-    return re.search(rf"```{language}\n(.*?)```", README, re.DOTALL)[1]
+def block(language, place=-1):
+    return re.findall(rf"```{language}\n(.*?)```", README, re.DOTALL)[place]
 
 
 def figures(table):
@@ -16,6 +18,15 @@ def figures(table):
     return np.array([row.split()[1:3] for row in table.splitlines()[1:]], float)
 
 
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_ten_lines_tune_a_pid_loop(capsys):
+    exec(code := block("python", 0), names := {})
+    assert len(code.splitlines()) <= 10 and "step overshoot r -> y" in capsys.readouterr().out
+    assert names["pid"].status == "converged" and faults(names["pid"]) == []
+    assert len(names["plt"].gcf().axes) == 4
+
+
+@pytest.mark.slow
 def test_the_example_prints_what_is_shown(capsys):
     names = {}
     exec(block("python"), names)

@@ -1,12 +1,15 @@
 from dataclasses import replace
 
+import control
 import numpy as np
 import pytest
 from kernel_cases import chain, in_other_units, plant, random_plant
 
+from sparsehinf import Plant
 from sparsehinf._numerics.centralized import lqr_gain
 from sparsehinf._numerics.certificate import certifies, certify
 from sparsehinf._numerics.norm import peak
+from sparsehinf._numerics.wiring import with_states
 from sparsehinf._plants.scaling import Scaling, equilibrate
 
 NAMES = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
@@ -79,3 +82,8 @@ def test_identity():
     assert scaling.system is system
     assert np.array_equal(scaling.gain, np.ones((2, 4)))
     assert np.array_equal(scaling.P_to_user(np.eye(4)), np.eye(4))
+
+
+def test_a_chain_of_integrators_keeps_its_speed_beside_a_controllers_states():
+    plant = Plant.from_loop(control.tf(1, [1, 0, 0]))
+    assert 0.3 < equilibrate(with_states(plant._system, 2)).rate < 3

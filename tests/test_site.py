@@ -19,7 +19,7 @@ import sparsehinf as sh
 pytestmark = pytest.mark.slow
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-DESIGNS = ["BoundedGamma", "SparsityPromoting", "Structured"]
+DESIGNS = ["BoundedGamma", "SparsityPromoting", "Structured", "Sparsest"]
 PARAMETERS = """signature => [...signature.parentNode.querySelectorAll(":scope > dd > dl > dt")]
   .find(term => term.textContent.startsWith("Parameters")).nextElementSibling.innerText"""
 
@@ -80,6 +80,11 @@ def test_a_search_excerpt_has_each_formula_once(page):
     page.goto("search.html?q=nonconvex")
     excerpt = page.locator('li:has(> a[href^="ilmi.html"]) .context').inner_text()
     assert "The product PBK makes this set nonconvex" in excerpt
+
+
+def test_a_search_for_overshoot_leads_to_the_pid_example(page):
+    page.goto("search.html?q=overshoot")
+    assert page.locator("ul.search li a").first.get_attribute("href").startswith("specs.html")
 
 
 def shaded_edges(box):

@@ -1,6 +1,7 @@
 """The value of each specification is that of the true loop, by closed forms and by other tools."""
 
 import math
+from unittest.mock import patch
 
 import control
 import numpy as np
@@ -11,6 +12,7 @@ from spec_judge import Loop
 
 import sparsehinf as sh
 from sparsehinf import specs
+from sparsehinf._numerics.true_loop import TrueLoop
 
 s = control.tf("s")
 INTEGRATOR = sh.Plant.from_loop(1 / s)
@@ -212,3 +214,9 @@ def test_the_worst_case_and_the_worst_error_are_reported():
     assert row.met is False
     result = sh.evaluate(plants[1], 2, subject_to=specs.poles(decay=1.9), gain_tolerance=0.1)
     assert result.verify().failed == ("worst decay rate",)
+
+
+def test_under_a_delay_the_poles_beyond_a_decay_rate_are_counted():
+    with patch.object(TrueLoop, "slowest_pole", -0.4 + 1j):  # it lies at −0.318
+        (row,) = rows(INTEGRATOR, 1, specs.poles(decay=0.35), delay=1)
+    assert row.met is False

@@ -183,14 +183,26 @@ def test_by_default_an_error_of_a_percent_does_not_ruin_a_settling_time():
     assert default.specs[1].worst <= 1.25 * 5.7 and not default.fragile
 
 
-def test_a_limit_holds_under_the_true_delay_where_its_model_flatters():
-    loop, limit = sh.Plant.from_loop(1 / s), specs.step("r", "u", peak=0.7)
-    # The true u jumps to the gain, which Padé's models overstate or understate.
+@pytest.mark.parametrize("tolerance", [0, 0.1])
+def test_a_limit_holds_under_the_true_delay_where_its_model_flatters(tolerance):
+    # The true response jumps to the gain and falls at once, and Padé's models round that off.
+    loop, limit = sh.Plant.from_loop(1 / (s / 8 + 1)), specs.impulse("r", "y", peak=2)
+    request = {"subject_to": limit, "delay": 1, "gain_tolerance": tolerance}
+    with patch("sparsehinf._solve.delays._HIGHEST_ORDER", 12):
+        result = sh.Structured(loop, objective=STIFFEST, **request).solve(restarts=0)
+    assert 0.2 < result.K.item() * (1 + tolerance) <= 0.25 and result.verify()
+
+
+def test_overshoot_under_a_delay():
+    loop, limit = sh.Plant.from_loop(1 / s), specs.step("r", "y", overshoot=0.1)
     result = solved(sh.Structured(loop, objective=STIFFEST, subject_to=limit, delay=1, **NOMINAL))
-    assert 0.55 < result.K.item() <= 0.7 and result.specs[1].value == pytest.approx(result.K.item())
-    limit = specs.step("r", "y", overshoot=0.1)
-    result = solved(sh.Structured(loop, objective=STIFFEST, subject_to=limit, delay=1, **NOMINAL))
-    assert 0.099 < result.specs[1].value <= 0.1 and result.status == "converged"
+    assert 0.099 < result.specs[1].value <= 0.1
+
+
+@pytest.mark.parametrize("cases", [{"failures": "actuators"}, {"gain_tolerance": 0.2}], ids=str)
+def test_the_fewest_links_keep_their_limits_in_every_case(cases):
+    result = solved(sh.Sparsest(CHAIN, subject_to=specs.poles(damping=0.05), **cases))
+    assert result.nnz <= 3
 
 
 def test_a_method_that_understates_a_limit_is_not_believed():
@@ -223,7 +235,7 @@ def test_limits_in_conflict_are_named_with_the_best_reached():
         specs.gain("n", "u", at_most=99),
     ]
     with pytest.raises(
-        sh.SynthesisError, match="meets (damping and gain d -> y|gain d -> y and damping) together"
+        sh.SynthesisError, match=r"meets (damping and gain d -> y|gain d -> y and damping) together"
     ) as caught:
         sh.Structured(SERVO, subject_to=limits).solve()
     best = caught.value.best
@@ -253,20 +265,38 @@ REFUSED = {
     "Index 3 in the outputs": lambda: sh.evaluate(SERVO, 1, subject_to=specs.h2(0, 3)),
     "occurs twice": lambda: sh.Structured(SERVO, objective=specs.h2(["d", 1])),
     "direct term from r to e": lambda: sh.Structured(SERVO, objective=specs.h2()).solve(),
-    r"gain\(\) makes the direct term from n to u": lambda: sh.Structured(SERVO, objective=specs.h2("n", "u")).solve(),
-    r"pi\(\) makes the direct term from r to u": lambda: sh.Sparsest(SERVO, controller=controllers.pi(), subject_to=specs.impulse("r", "u", peak=1)).solve(),
+    r"gain\(\) makes the direct term from n to u": lambda: sh.Structured(
+        SERVO, objective=specs.h2("n", "u")
+    ).solve(),
+    r"pi\(\) makes the direct term from r to u": lambda: sh.Sparsest(
+        SERVO, controller=controllers.pi(), subject_to=specs.impulse("r", "u", peak=1)
+    ).solve(),
     "has no limit": lambda: sh.Sparsest(SERVO, subject_to=specs.h2("d", "y")),
     "not a function. Call it": lambda: sh.Structured(SERVO, objective=specs.h2),
     "there is 1 plant": lambda: sh.Sparsest(SERVO, subject_to=specs.poles(decay=1, on=1)),
-    "cannot hold under a delay": lambda: sh.Sparsest(SERVO, delay=1, subject_to=specs.poles(damping=0.1)),
-    "integrators do not decay": lambda: sh.Sparsest(SERVO, controller=controllers.pi(), subject_to=specs.poles(decay=1, of="controller")),
-    "too little in common": lambda: sh.Sparsest(CHAIN, delay=np.c_[[1, math.pi, 1]], subject_to=specs.step(peak=1)),
-    "one output for each reference": lambda: sh.Sparsest(SERVO, subject_to=specs.tracking("r", response_time=1)),
+    "cannot hold under a delay": lambda: sh.Sparsest(
+        SERVO, delay=1, subject_to=specs.poles(damping=0.1)
+    ),
+    "integrators do not decay": lambda: sh.Sparsest(
+        SERVO, controller=controllers.pi(), subject_to=specs.poles(decay=1, of="controller")
+    ),
+    "too little in common": lambda: sh.Sparsest(
+        CHAIN, delay=np.c_[[1, math.pi, 1]], subject_to=specs.step(peak=1)
+    ),
+    "one output for each reference": lambda: sh.Sparsest(
+        SERVO, subject_to=specs.tracking("r", response_time=1)
+    ),
     "frequencies end at": lambda: sh.Structured(SERVO.sample(1), objective=specs.gain(band=(4, 5))),
-    "at_most has dt=0.5": lambda: sh.Structured(SERVO, objective=specs.gain(at_most=(1 / (s + 1)).sample(0.5))),
+    "at_most has dt=0.5": lambda: sh.Structured(
+        SERVO, objective=specs.gain(at_most=(1 / (s + 1)).sample(0.5))
+    ),
     "final has shape": lambda: sh.Structured(SERVO, objective=specs.step("r", "y", final=[1, 2])),
-    "no matrix inequality for step": lambda: sh.Sparsest(SERVO, subject_to=specs.step(peak=9)).solve(method="ilmi"),
-    "as an objective": lambda: sh.Structured(SERVO, objective=specs.poles(decay=1)).solve(method="ilmi"),
+    "no matrix inequality for step": lambda: sh.Sparsest(
+        SERVO, subject_to=specs.step(peak=9)
+    ).solve(method="ilmi"),
+    "as an objective": lambda: sh.Structured(SERVO, objective=specs.poles(decay=1)).solve(
+        method="ilmi"
+    ),
     "does not cover h2": lambda: sh.Structured(CHAIN, objective=specs.h2()).solve(method="classic"),
     "For 5%, pass 0.05": lambda: specs.step(overshoot=5),
     "For 10%, pass 0.1": lambda: specs.poles(damping=10),
@@ -284,14 +314,14 @@ REFUSED = {
     "shares of the reference": lambda: specs.tracking(response_time=1, steady_error=2),
     "names or indices": lambda: specs.gain(1.5),
     "no specifications to draw": lambda: sh.evaluate(SERVO, 1).plot_specs(),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("words", REFUSED)
 def test_what_cannot_work_is_refused_at_once(words):
-    with patch("sparsehinf._designs.synthesizer.run", side_effect=AssertionError):
-        with pytest.raises((ValueError, TypeError), match=words):
-            REFUSED[words]()
+    no_work = patch("sparsehinf._designs.synthesizer.run", side_effect=AssertionError)
+    with no_work, pytest.raises((ValueError, TypeError), match=words):
+        REFUSED[words]()
 
 
 @pytest.mark.parametrize("two_dof", [False, True])

@@ -29,8 +29,8 @@ def true_trace(loop: TrueLoop, j: int, is_step: bool) -> Trace:
         A, G, C, H, discrete = loop.model
         own = balanced(Loop(A, G[:, [j]], C, H[:, [j]], discrete))[0]
         return Transient(own, is_step, _FINENESS, _most(own)).trace
-    period, counts = common_period(loop.lengths)
-    lifted, offsets = _lifted(loop.cut, j, period, counts, int(not is_step))
+    period, counts, edges = layout(loop.cut.A, loop.lengths)
+    lifted, offsets = _lifted(loop.cut, j, counts, edges, int(not is_step))
     whole = Transient(lifted, True, _FINENESS, _most(lifted)).trace
     y, slope = whole.y.reshape(len(whole.t), 2, len(offsets), -1).swapaxes(0, 1)
     t = (whole.t[:, None] * period + offsets).ravel()
@@ -40,22 +40,20 @@ def true_trace(loop: TrueLoop, j: int, is_step: bool) -> Trace:
     return Trace(np.maximum.accumulate(t), y, slope, curved.ravel()[:-1])
 
 
-def common_period(lengths: Array) -> tuple[float, Array]:
-    """Return the longest time of which all delays are multiples, and those multiples."""
+def layout(A: Array, lengths: Array) -> tuple[float, Array, Array]:
+    """Return the longest period of which all delays are multiples, those, and its pieces' edges."""
     shares = lengths / lengths.max()
     parts = math.lcm(*(Fraction(s).limit_denominator(_MOST_PERIODS).denominator for s in shares))
-    counts = np.round(shares * min(parts, _MOST_PERIODS))
-    if not np.allclose(counts, shares * min(parts, _MOST_PERIODS), rtol=1e-9, atol=0):
-        raise _too_many_delays()
-    return float(lengths.max() / parts), counts.astype(int)
-
-
-def _too_many_delays() -> ValueError:
-    return ValueError(
-        "A time response under these delays cannot be computed exactly: they have too little in "
-        "common, or span too many of the plant's oscillations. Round them to a few multiples of "
-        "one period, or design in discrete time with plant.sample(dt)."
-    )
+    parts = min(parts, _MOST_PERIODS)
+    counts, edges = np.round(shares * parts), _pieces(A, period := lengths.max() / parts)
+    states = len(A) + (len(edges) - 1) * _NODES * counts.sum()
+    if states > _MOST_STATES or not np.allclose(counts, shares * parts, rtol=1e-9, atol=0):
+        raise ValueError(
+            "A time response under these delays cannot be computed exactly: they are too many, "
+            "have too little in common, or span too many of the loop's oscillations. Round them "
+            "to a few multiples of one period, or design in discrete time with plant.sample(dt)."
+        )
+    return float(period), counts.astype(int), edges
 
 
 def _most(loop: Loop) -> int:
@@ -71,16 +69,13 @@ def _pieces(A: Array, period: float) -> Array:
     return np.array(edges) * (period / edges[-1])
 
 
-def _lifted(s: System, j: int, period: float, counts: Array, order: int) -> tuple[Loop, Array]:
+def _lifted(s: System, j: int, counts: Array, edges: Array, order: int) -> tuple[Loop, Array]:
     """Return the map over one period, and the times in it at which its outputs are read.
 
     Those are a derivative of z of this ``order``, and then the next derivative.
     """
-    n, edges = s.nstates, _pieces(s.A, period)
-    a_period = (len(edges) - 1) * _NODES
+    n, a_period = s.nstates, (len(edges) - 1) * _NODES
     starts = n + a_period * np.append(0, np.cumsum(counts))
-    if starts[-1] > _MOST_STATES:
-        raise _too_many_delays()
     nodes, readings = chebyshev.chebpts2(_NODES), chebyshev.chebpts2(_READINGS)
     basis = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
 

@@ -13,6 +13,7 @@ from sparsehinf._numerics.system import Array, Loop, System
 from sparsehinf._numerics.wiring import delay_states
 from sparsehinf._plants.controller import Controller
 from sparsehinf._request.assessment import assess
+from sparsehinf._solve.fragility import corner_loops, worst_specs
 from sparsehinf._solve.posing import reposed
 from sparsehinf._solve.task import Task
 
@@ -64,8 +65,12 @@ class DelayCheck:
                 return False
             if not (self.task.request.gain_tolerance and self.is_matched):
                 return True
-            task = self.for_gain_errors
-            return not task.fault(self.K, task.level(self.K, self.objective, UNLIMITED))
+            task, specs = self.for_gain_errors, None
+            level = task.level(self.K, self.objective, UNLIMITED)
+            if task.request.limits.specs:
+                specs = worst_specs(corner_loops(task, self.K, UNLIMITED), 1.0)[0]
+            is_gamma = task.request.is_led_by_gamma or level == math.inf
+            return not self._loops.fault(level if is_gamma else None, specs)
         return False
 
     @cached_property
@@ -82,10 +87,15 @@ class DelayCheck:
     @property
     def _stricter(self) -> Task:
         """The task, less as much of each missed limit as its model of the delays hides."""
-        task, true = self.task, self._loops
-        shares, model = dict(task.shares), task.assess(self.K, UNLIMITED)
+        task, shares = self.task, dict(self.task.shares)
+        both = [task.assess(self.K, UNLIMITED)], [self._loops]
+        if task.request.gain_tolerance and task.request.limits.specs:
+            both = (
+                corner_loops(task, self.K, UNLIMITED, task.delay),
+                corner_loops(task, self.K, UNLIMITED),
+            )
         for spec in task.request.limits.specs:
-            seen, real = (max(m.ratio for m in spec.measures(loops)) for loops in (model, true))
+            seen, real = (max(m.ratio for each in own for m in spec.measures(each)) for own in both)
             if 1 < real < _MOST_HIDDEN * seen and seen <= shares.get(spec, 1.0) * _STRICTER:
                 shares[spec] = seen / real**_STRICTER / (1 + _FOR_A_METHOD)
         is_hopeless = min(shares.values(), default=1) < 1 / _MOST_HIDDEN

@@ -14,10 +14,11 @@ from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.certificate import certify, storage
 from sparsehinf._numerics.system import Array, Loop
 from sparsehinf._solve.delays import DelayCheck
+from sparsehinf._solve.fragility import Fragility, fragility
 from sparsehinf._solve.obstacles import LowerBound
 from sparsehinf._solve.record import Entry
 from sparsehinf._solve.status import Status
-from sparsehinf._solve.task import Fragility, Task
+from sparsehinf._solve.task import Task
 
 _CERTIFIED_AT_ONCE = 300  # states
 _NORMAL_SLACK = 1e-3
@@ -85,7 +86,7 @@ def with_evidence(
 def _under_gain_error(task: Task, entry: Entry, budget: Budget) -> tuple[Fragility, str]:
     """Return what the search finds, and a sentence if the user must know."""
     try:
-        found = task.fragility(entry, budget)
+        found = fragility(task, entry, budget)
     except (OutOfTime, KeyboardInterrupt):
         return Fragility(math.nan, False), " The check for errors in the gains was cut short."
     effect = f"raise gamma to {found.worst_gamma:.6g}"

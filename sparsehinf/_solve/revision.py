@@ -9,6 +9,7 @@ from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.threads import computing
 from sparsehinf._solve.delays import DelayCheck
+from sparsehinf._solve.fragility import fragility
 from sparsehinf._solve.journal import Journal, NoGain, Optimise
 from sparsehinf._solve.options import Options
 from sparsehinf._solve.status import Status
@@ -47,7 +48,7 @@ def is_curably_fragile(journal: Journal, budget: Budget) -> bool:
     if task.delay.order and not (check := journal.checked(journal.incumbent.gain)).holds:
         return False
     task = check.finer if task.delay.order else task
-    return task.fragility(journal.incumbent, budget).is_fragile
+    return fragility(task, journal.incumbent, budget).is_fragile
 
 
 def refined_after_a_miss(journal: Journal) -> bool:
@@ -73,7 +74,7 @@ def suited_to(task: Task, K: Array, options: Options, budget: Budget) -> Task:
 def keep_nominal_unless_cured(journal: Journal, budget: Budget) -> None:
     """γ is given up only for a gain that is no longer fragile."""
     with suppress(OutOfTime, KeyboardInterrupt):
-        if journal.nominal and journal.task.fragility(journal.incumbent, budget).is_fragile:
+        if journal.nominal and fragility(journal.task, journal.incumbent, budget).is_fragile:
             journal.return_to_nominal()
 
 

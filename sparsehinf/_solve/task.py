@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,26 +20,10 @@ from sparsehinf._request.assessment import Assessment, assess
 from sparsehinf._request.gain_error import GainError
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.request import Request
-from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.limits import SubjectTo
 from sparsehinf._request.requirements.requirement import Verdict
 from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._request.scenarios import Scenario
-from sparsehinf._solve.record import Entry
-
-# A gain is fragile once its errors exceed what is allowed by this share.
-_BEYOND_DOUBT = 0.005
-# In working units, a norm below this says nothing about errors in the gains.
-_ROUND_OFF = 1e-12
-
-
-class Fragility(NamedTuple):
-    """What errors in the gains do. ``harm`` tells of the specification that suffers most."""
-
-    worst_gamma: float
-    is_fragile: bool
-    worst_specs: Array | None = None
-    harm: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,60 +153,3 @@ class Task:
         scaled = K / self.scaling.gain
         stable = with_idle_poles(self.problem, scaled)
         return np.where(stable == scaled, K, stable * self.scaling.gain)
-
-    def fragility(self, entry: Entry, budget: Budget) -> Fragility:
-        """Search for the worst error in the gains of an iterate."""
-        if not (self.error.tolerance and entry.gamma < math.inf):
-            return Fragility(entry.gamma, False)
-        problem, K, request = self.problem, entry.gain / self.scaling.gain, self.request
-        error, cases = problem.error or self.error, problem.distinct(K)
-        corners = [
-            each for each in error.corners(NormTerm(), cases, K, budget) if each[0] > _ROUND_OFF
-        ]
-        pairs = zip(problem.cases, self.asked.cases, strict=True)
-        units = {own.system: own.weight / asked.weight * self.scaling.gamma for own, asked in pairs}
-        worst = max([entry.gamma, *(units[c.system] * c.peak(K, budget).gamma for _, c in corners)])
-        excess, worst_specs, harm = math.inf if worst == math.inf else 0.0, None, ""
-        if request.is_led_by_gamma:
-            level = max((height for height, _ in corners), default=0.0) * self.scaling.gamma
-            nominal = self.scaling.gamma * problem.on(problem.cases).norm(K, budget)
-            allowed = nominal if self.asked.gamma_weight else self.asked.gamma_bound
-            excess = level / allowed if allowed else math.inf if level else 0.0
-        if request.specs:
-            worst_specs, of_specs = self._worst_specs(entry.gain, error, budget)
-            excess, harm = max((excess, harm), of_specs)
-        is_fragile = request.gain_tolerance is None and excess > 1 + _BEYOND_DOUBT
-        return Fragility(worst, is_fragile, worst_specs, harm)
-
-    def _worst_specs(
-        self, K: Array, error: GainError, budget: Budget
-    ) -> tuple[Array, tuple[float, str]]:
-        """Return each measure's worst value and ratio, and that furthest beyond what is allowed."""
-        problem, request, scaled = self.problem, self.request, K / self.scaling.gain
-        terms = (term for term in (problem.lead, *problem.limits) if term.limit)
-        found = (error.corners(term, problem.distinct(scaled), scaled, budget) for term in terms)
-        errors = {
-            c.errors.tobytes(): c.errors for own in found for _, c in own if c.errors is not None
-        }
-        nominal = self.assess(K, budget)
-        others = (
-            assess(request, self.controller(K * e), model=self.delay, budget=budget)
-            for e in errors.values()
-        )
-        rows = list(
-            zip(*(each.measures(request.specs) for each in (nominal, *others)), strict=True)
-        )
-        found_worst, harms, objectives = [], [], len(nominal.measures(request.objectives))
-        for k, row in enumerate(rows):
-            own, ratio = row[0], max(m.ratio for m in row)
-            value = (min if own.is_least else max)(m.value for m in row)
-            found_worst.append((value, ratio))
-            if k >= objectives and own.yardstick:
-                ratio, allowed = value, max(own.value, own.yardstick)
-            else:
-                allowed = (
-                    nominal.objective if k < objectives else max(own.ratio, own.limit is not None)
-                )
-            excess = error.weight * ratio / allowed if 0 < allowed < math.inf else 0.0
-            harms.append((float(excess), f"take the {own.name} to {value:.6g}"))
-        return np.array(found_worst), max(harms)

@@ -14,7 +14,8 @@ from sparsehinf._numerics.crests import crest_weights, heights
 from sparsehinf._numerics.screening import ModalLoops, screen
 from sparsehinf._numerics.system import Array, growth_rates
 from sparsehinf._numerics.transient import FOR_EVER, Points, Trace, Transient
-from sparsehinf._numerics.true_transient import common_period, true_trace
+from sparsehinf._numerics.true_transient import layout, true_trace
+from sparsehinf._numerics.wiring import cut_at_delays
 from sparsehinf._plants.inputs import as_array, as_number, read_only
 from sparsehinf._plants.plant import Plant
 from sparsehinf._plants.scaling import Scaling
@@ -177,7 +178,10 @@ class TimeSpec(ChannelSpec):
     def refuse(self, plant: Plant, delay: Array | float, form: ControllerForm | None) -> None:
         self.envelopes(plant)
         if np.any(delay) and not plant.dt:
-            common_period(np.unique(np.extract(np.ravel(delay), np.ravel(delay))))
+            # A design starts from all links, and the fewest delayed signals that those need.
+            late = np.broadcast_to(delay, plant._system.gain_shape)
+            lengths = cut_at_delays(plant._system, 0 * late, late)[1]
+            layout(plant.A, lengths if form else np.unique(lengths))
 
     def height(self, plant: Plant) -> float:
         """As in python-control, a discrete impulse lasts one period and has an area of 1."""

@@ -24,6 +24,7 @@ def test_ten_lines_tune_a_pid_loop(capsys):
     assert len(code.splitlines()) <= 10 and "step overshoot r -> y" in capsys.readouterr().out
     assert names["pid"].status == "converged" and faults(names["pid"]) == []
     assert len(names["plt"].gcf().axes) == 4
+    assert names["pid"].closed_loop().poles().real.max() < -0.1, "no slow tail"
 
 
 @pytest.mark.slow

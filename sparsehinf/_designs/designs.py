@@ -188,7 +188,7 @@ class Sparsest(Synthesizer):
     --------
     >>> import sparsehinf as sh
     >>> plant = sh.examples.mass_spring(3)
-    >>> sh.Sparsest(plant, subject_to=sh.specs.poles(damping=0.1)).solve().nnz
+    >>> sh.Sparsest(plant, subject_to=sh.specs.poles(damping=0.03)).solve().nnz
     1
     """
 

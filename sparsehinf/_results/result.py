@@ -318,7 +318,7 @@ class Result(Rebuilt, ResultPlots):
         return digraph(self.plant, self.links(), sizes, self._layout(blocks, owners), names)
 
     def margins(self) -> Margins:
-        """Return the disk margin at each control, as gain and phase, and the delay margin.
+        """Return the disk, delay, gain and phase margins at each control.
 
         One loop is broken at a time, with the others closed and the delays in place. Each figure
         is the worst over the plants; for a failure, ask its result in `cases`. An unstable closed
@@ -328,9 +328,9 @@ class Result(Rebuilt, ResultPlots):
         --------
         >>> import sparsehinf as sh
         >>> sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3).margins()
-        control  disk  gain factor  phase [deg]  delay [s]  plant
-        u[0]     1     0.333 to 3   53.1         0.435      plant
-        """
+        control  disk  gain factor  phase [deg]  delay [s]  plant  GM [dB at rad/s]  PM [deg at rad/s]
+        u[0]     1     0.333 to 3   53.1         0.435      plant  -9.54 at 0        70.5 at 2.83
+        """  # noqa: E501
         return margins(self._loops)
 
     def worst_case(self) -> WorstCase:

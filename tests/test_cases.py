@@ -46,6 +46,7 @@ def test_one_gain_serves_two_plants():
     assert result.lower_bound_case == "weak" and result.plant is plants[0]
 
 
+@pytest.mark.slow
 def test_a_third_order_controller_serves_three_springs():
     def two_masses(k):
         A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, 0, 0], [k, -k, 0, 0]]
@@ -77,6 +78,7 @@ def test_any_actuator_may_be_lost():
     assert max(gammas) == pytest.approx(result.gamma) and result.gamma < 1.01 * 4.559
 
 
+@pytest.mark.slow
 def test_the_fewest_links_that_survive_any_loss():
     plant = mass_spring(3)
     plain, result = (sh.BoundedGamma(plant, 8, failures=kind).solve() for kind in (None, "links"))
@@ -220,6 +222,7 @@ def test_the_worst_gamma_covers_a_plant_that_is_far_from_its_bound():
     assert result.worst_gamma == pytest.approx(max(worst_corner(p, result.K) for p in plants))
 
 
+@pytest.mark.slow
 def test_a_quadrotor_keeps_the_sensors_that_make_it_sturdy():
     A, B = np.eye(12, k=6), np.zeros((12, 4))
     A[6, 4], A[7, 3], B[8:] = 9.81, -9.81, np.diag([1, 20, 20, 10])

@@ -45,6 +45,7 @@ def test_a_pid_reaches_the_global_optimum():
 
 
 @pytest.mark.parametrize("form", [pid(), fixed_order(3)], ids=str)
+@pytest.mark.slow
 def test_a_near_integrator_in_the_weight_does_not_hide_the_optimum(form):
     plant = mixed(11.2 / (s * (s + 0.12)), (s / 1.5 + 20) / (s + 2e-7), 1)
     result = sh.Structured(plant, controller=form).solve(restarts=2)
@@ -132,6 +133,7 @@ def test_local_controllers_choose_the_neighbours_that_they_hear():
 
 
 @pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.slow
 def test_a_higher_order_is_never_worse_and_the_full_one_nears_the_floor(dt):
     plant = mixed(control.tf(2, [1, 0.4, 1]), (0.5 * s + 0.5) / (s + 0.05), 0.3)
     plant = plant.sample(dt) if dt else plant
@@ -159,6 +161,7 @@ def test_initial_takes_a_system_or_a_result_of_lower_order():
         design.solve(initial=-typed)
 
 
+@pytest.mark.slow
 def test_a_trade_off_of_pi_controllers_loses_loops():
     sweep = sh.tradeoff(tanks(), [0.01, 1e5], controller=pi())
     assert sweep.nnz[1] < sweep.nnz[0]

@@ -45,6 +45,7 @@ def assert_same(results, others):
     ],
     ids=["links", "plants and failures", "delay", "dynamic"],
 )
+@pytest.mark.slow
 def test_restarts(cluster, design):
     with on_workers(cluster):
         shared = design.solve(restarts=2, n_jobs=-1)

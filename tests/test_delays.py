@@ -115,6 +115,7 @@ def test_a_design_stabilises_a_mode_far_above_the_first_model(w, delay):
 
 
 @pytest.mark.parametrize("dt", [0, 0.005])
+@pytest.mark.slow
 def test_a_limit_on_the_gain_that_only_the_first_model_has_is_left_behind(dt):
     # The delay is three turns of the fast mode, so gain damps it. At order 3 it is half a turn.
     plant, delay = with_fast_mode(2 * np.pi / 0.1, 4.0), 0.3

@@ -70,6 +70,7 @@ def test_the_papers_example_needs_no_more_links_than_the_best_known():
     np.testing.assert_array_equal(result.history[-1].K, result.K)
 
 
+@pytest.mark.slow
 def test_refinement_finds_the_sparsest_of_all_patterns():
     plant, bound = chain(2), 3.0
     result = sh.BoundedGamma(plant, bound).solve()

@@ -77,6 +77,7 @@ class Returns(sh.Method):
         sh.Structured(damped(), LOCAL),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_step_follows_the_classic_method(design):
     mine, classic, ilmi = (
         design.solve(method=method, initial=START) for method in (PaperStep(), "classic", "ilmi")

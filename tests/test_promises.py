@@ -18,13 +18,17 @@ SEEDS = [*range(80), 312, 1647]
 TIME_LIMIT = 1.5
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+def a_third_quick(seeds):
+    return [pytest.param(seed, marks=[pytest.mark.slow] * bool(seed % 3)) for seed in seeds]
+
+
+@pytest.mark.parametrize("seed", a_third_quick(SEEDS))
 def test_promises_hold_on_a_random_request(seed):
     case = random_case(seed)
     assert judge(case, TIME_LIMIT, repeat=seed % 8 == 0).faults == [], str(case)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", a_third_quick(range(30)))
 def test_promises_hold_on_a_wider_request(seed):
     case = wide_case(seed)
     assert judge(case, 1.0, repeat=seed % 8 == 0).faults == [], str(case)

@@ -104,6 +104,7 @@ def test_agents_that_measure_differences_get_a_sparse_pi_controller():
 
 @pytest.mark.filterwarnings("ignore::sparsehinf.SynthesisWarning")
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_plant_takes_as_many_integrators_as_its_steady_gain_has_rank(seed):
     rng, dt = np.random.default_rng(seed), 0.1 * (seed % 2)
     (m, p), rank = rng.integers(3, 5, 2), rng.integers(1, 3)

@@ -92,6 +92,7 @@ def test_it_holds_while_links_are_dropped():
     assert free.nnz <= result.nnz <= result.history[0].nnz / 3
 
 
+@pytest.mark.slow
 def test_it_holds_beside_the_others_and_under_failures():
     design = sh.SparsityPromoting(mass_spring(2), 0.01, decay_rate=0.05, failures="actuators")
     assert np.linalg.norm(design.solve().K) > 1.2

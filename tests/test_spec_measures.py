@@ -173,6 +173,7 @@ def test_responses_under_a_true_delay():
     assert decay == pytest.approx(root / math.tan(root), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fast_filter_and_unequal_delays():
     plant, K = random_loop(2)
     K, delay = 0.3 * K + 0.002 * control.ss(s / (s / 300 + 1)) * np.eye(2), [[0.1, 0.25]] * 2

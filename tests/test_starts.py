@@ -34,6 +34,7 @@ def assert_optimal(seed, form, **options):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_a_weighted_loop_reaches_the_optimum_of_a_global_search(seed):
     assert_optimal(seed, ["pi", "order 1", "pid(tau)"][seed % 3], restarts=0)
 
@@ -45,6 +46,7 @@ def test_so_do_more_of_them(seed):
 
 
 @pytest.mark.parametrize("seed", [226, 306])
+@pytest.mark.slow
 def test_a_fast_pole_of_a_weight_does_not_keep_the_derivative_filter_fast(seed):
     assert_optimal(seed, "pid", restarts=0)
 
@@ -102,6 +104,7 @@ def test_a_bound_that_structured_meets_is_met(seed, form):
     assert true_gamma(sh.BoundedGamma(plant, bound, **keywords).solve(restarts=0)) <= bound
 
 
+@pytest.mark.slow
 def test_so_it_is_for_several_loops_whatever_the_first_starts_do(monkeypatch):
     G = control.ss(-np.diag([1, 0.3]), [[1, 0.6], [-0.2, 0.3]], np.eye(2), 0)
     W1 = control.append(*[control.ss((s / 2 + 1) / (s + 1e-3))] * 2)

@@ -32,6 +32,7 @@ def test_the_automatic_range_runs_from_the_optimum_to_few_links():
 
 @pytest.mark.parametrize("masses, points", [(2, 12), (6, 6), (6, 1)])
 @pytest.mark.parametrize("refine", [True, False])
+@pytest.mark.slow
 def test_its_own_lams_give_a_clean_front(masses, points, refine):
     sweep = sh.tradeoff(chain(masses), points=points, refine=refine)
     assert min(points, 2) <= len(sweep) <= points
@@ -40,6 +41,7 @@ def test_its_own_lams_give_a_clean_front(masses, points, refine):
 
 
 @pytest.mark.parametrize(("keywords", "excess"), [({}, 0.1), ({"tol": 1e-5}, 2e-4)])
+@pytest.mark.slow
 def test_refinement_raises_gamma_only_by_the_roughness_of_l1(keywords, excess):
     sweep = sh.tradeoff(chain(2), points=4, **keywords)
     for lam, gamma in zip(sweep.lams, sweep.gammas, strict=True):
@@ -47,6 +49,7 @@ def test_refinement_raises_gamma_only_by_the_roughness_of_l1(keywords, excess):
         assert gamma <= (1 + excess) * l1.gamma
 
 
+@pytest.mark.slow
 def test_a_larger_lam_never_gives_more_links():
     sweep = sh.tradeoff(chain(6), np.geomspace(0.2, 2, 8))
     assert (np.diff(sweep.nnz) <= 0).all()
@@ -58,6 +61,7 @@ def test_given_lams_keep_their_order(serial):
     assert serial.nnz[0] < serial.nnz[1]
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_sweep(serial):
     assert_same_gains(sh.tradeoff(chain(2), LAMS, tol=1e-3, n_jobs=2), serial)
 

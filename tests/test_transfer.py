@@ -113,6 +113,7 @@ def test_a_narrow_filter_has_the_norm_of_its_coefficients(design, arguments):
 
 
 @pytest.mark.parametrize(("seed", "removed"), [(6, True), (14, False)])
+@pytest.mark.slow
 def test_spare_integrators_are_removed_or_reported(seed, removed):
     truth = random_problem(seed, 2, 0)[1]
     with warnings.catch_warnings(record=True, action="always") as caught:

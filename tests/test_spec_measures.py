@@ -147,6 +147,15 @@ def test_tracking_takes_the_output_or_the_error():
     )
 
 
+def test_tracking_knows_the_error_where_the_reference_also_drives_a_weight():
+    A, C, H = [[0, 0], [-1, -1]], [[-1, 0], [0, 1]], [[1], [0]]
+    weighted = sh.Plant.from_matrices(A, [1, 0], [0, 1], C, H=H, Cy=C[0], Dyd=1)
+    spec = specs.tracking(0, 0, response_time=2)
+    assert value(weighted, 2, spec) == pytest.approx(
+        value(INTEGRATOR, 2, specs.tracking("r", "y", response_time=2))
+    )
+
+
 def late_step(t, k, delay):
     """Return y of dy = k·(1 − y) of ``delay`` seconds before, by the method of steps."""
     count = int(t / delay)

@@ -12,6 +12,7 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.diagonal_scaling import balancing, scaled
 from sparsehinf._numerics.gain_profile import GainMask, ProfileBarrier, true_peak
 from sparsehinf._numerics.norm import Peak
+from sparsehinf._numerics.paths import reached
 from sparsehinf._numerics.screening import ModalLoops, screen, sizes
 from sparsehinf._numerics.system import Array, System, growth_rates
 from sparsehinf._numerics.wiring import with_filtered_outputs
@@ -237,9 +238,8 @@ class TrackingSpec(FrequencySpec, ChannelSpec):
             )
         # What equals the reference before any control acts is the error already.
         identity = np.eye(len(s.H))
-        return (
-            s if np.array_equal(s.H, identity) and not s.G.any() else replace(s, H=s.H - identity)
-        )
+        is_error = np.array_equal(s.H, identity) and not s.C[:, reached(s.A != 0, s.G.any(1))].any()
+        return s if is_error else replace(s, H=s.H - identity)
 
     def mask(self, plant: Plant) -> GainMask:
         speed, period = 2 / (self.response_time or 1), plant._period * bool(plant.dt)

@@ -148,6 +148,11 @@ class Problem:
         whole = self.error is None and tuple(cases) == self.cases
         return self if whole else replace(self, cases=tuple(cases), error=None)
 
+    def afresh(self) -> "Problem":
+        """Return it without the norms that it remembers, whose last bits depend on their source."""
+        cases = tuple(replace(case) for case in self.cases)
+        return replace(self, cases=cases, error=self.error and replace(self.error))
+
     def working_set(self, K: Array, budget: Budget) -> "Problem":
         """Return the problem for the cases to begin with."""
         first = self.on(self.cases if len(self.cases) <= A_FEW else self.cases[:1])

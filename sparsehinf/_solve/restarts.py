@@ -27,12 +27,12 @@ def restart(journal: Journal, budget: Budget) -> None:
     share = budget.share(0.7)
     while share.seconds_left > 0 and (count := _batch_size(journal, findings)):
         seeds = [(options.seed, 1, len(findings) + i) for i in range(count)]
-        calls = [(task.problem, lower_bound, seed, share) for seed in seeds]
+        calls = [(task.problem.afresh(), lower_bound, seed, share) for seed in seeds]
         for finding in in_parallel(rough_descent, calls, options.n_jobs):
             findings.append(finding)
             journal.offer(finding.K, "restart")
     hurried, method = share.seconds_left < 0, Direct(options.tol or DEFAULT_TOL, lower_bound)
-    finals = [(method, task.problem, K, budget) for K in finalists(findings)]
+    finals = [(method, task.problem.afresh(), K, budget) for K in finalists(findings)]
     for finding in in_parallel(settle, finals, options.n_jobs):
         journal.offer(finding.K, "restart")
     if hurried:

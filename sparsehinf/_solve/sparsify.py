@@ -38,7 +38,7 @@ def sparsify(journal: Journal, budget: Budget, neighbour: Array | None = None) -
     # A search that is cut short has had the restarts' work already.
     if _searched(LinkSearch(journal.rng, effort, first), problem, K, journal.offer, budget):
         journal.status, restarts = Status.WORK_LIMIT, 0
-    calls = ((problem, K, (options.seed, 2, i), budget) for i in range(restarts))
+    calls = ((problem.afresh(), K, (options.seed, 2, i), budget) for i in range(restarts))
     for other in in_parallel(_searched_again, calls, options.n_jobs):
         if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.gain):
             journal.offer(other, "restart")

@@ -11,7 +11,7 @@ from sparsehinf._methods.method import Iterate, Method
 from sparsehinf._plants.plant import Plant
 from sparsehinf._results.comparison import compare
 from sparsehinf._results.history import History
-from sparsehinf._results.loading import load
+from sparsehinf._results.loading import load, read_controller
 from sparsehinf._results.result import Result
 from sparsehinf._results.tradeoff_result import TradeoffResult
 from sparsehinf._solve.record import Record
@@ -46,6 +46,7 @@ __all__ = [
     "hinf_norm",
     "load",
     "patterns",
+    "read_controller",
     "specs",
     "tradeoff",
 ]

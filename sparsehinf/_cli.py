@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 
 from sparsehinf import controllers, examples
 from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._controllers.reading import parsed_form
 from sparsehinf._designs.designs import BoundedGamma, Sparsest, SparsityPromoting, Structured
 from sparsehinf._designs.synthesizer import Synthesizer
 from sparsehinf._errors import InfeasibleError, SynthesisError, SynthesisWarning
@@ -164,6 +165,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     form, add = shaping.add_mutually_exclusive_group().add_argument, shaping.add_argument
     form("--controller", choices=("gain", "pi", "pid"), help="the form of each link")
+    form("--blocks", metavar="FORMULA", help='a controller from blocks, such as "pid() * notch()"')
     form("--order", type=int, metavar="N", help="a controller with N states")
     add("--tau", type=float, metavar="SECONDS", help="a PID's derivative filter; tuned by default")
     add("--gain-tolerance", type=float, metavar="E", help="survive gain errors of E, such as 0.05")
@@ -271,6 +273,8 @@ def _controller(options: argparse.Namespace) -> ControllerForm | None:
         return controllers.fixed_order(options.order)
     if options.controller == "pid":
         return controllers.pid(tau=options.tau)
+    if options.blocks is not None:
+        return parsed_form(options.blocks)
     return controllers.pi() if options.controller == "pi" else None
 
 

@@ -1,19 +1,40 @@
-"""The forms that a controller can have. Pass one to a design as ``controller=``.
+"""The blocks that a controller is made of. Pass one, or a formula of them, as ``controller=``.
+
+Blocks combine by ``*``, ``+`` and ``-``, with each other, with numbers and matrices, and with
+python-control systems. In ``a * b``, b acts first. A block without a size takes it from its
+neighbours and the plant, and one with a single loop acts on each signal.
 
 Patterns, weights and groups stay shaped like a static K for all of them: a *link* is a
 measurement that reaches a control.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._controllers.filters import LeadLag, Lowpass, Notch, Tf
+from sparsehinf._controllers.fixed_order import fixed_order_form
 from sparsehinf._controllers.form import ControllerForm
-from sparsehinf._numerics.system import Array
-from sparsehinf._plants import inputs
+from sparsehinf._controllers.gains import BlockMatrix, Gain, Parameter
+from sparsehinf._controllers.pid import PidForm, PiForm
 
-__all__ = ["fixed_order", "gain", "pi", "pid"]
+__all__ = [
+    "block",
+    "fixed_order",
+    "gain",
+    "lead_lag",
+    "lowpass",
+    "notch",
+    "parameter",
+    "pi",
+    "pid",
+    "tf",
+]
+
+_Coefficient = float | ControllerForm | None
+_Term = ArrayLike | ControllerForm | None
+_Limits = ArrayLike | Mapping[str, ArrayLike] | None
 
 
 def gain(
@@ -44,16 +65,20 @@ def gain(
     [[-0.4  0.  -1.   0. ]
      [ 0.  -0.4  0.  -1. ]]
     """
-    values = None if fixed is None else _fixed(fixed)
-    return ControllerForm(
-        "gain", _ties(tied), values, _limits(lower, "lower"), _limits(upper, "upper")
-    )
+    return Gain(tied, fixed, lower, upper)  # type: ignore[arg-type]
 
 
-def pi(*, tied: ArrayLike | None = None) -> ControllerForm:
+def pi(
+    *,
+    Kp: _Term = None,
+    Ki: _Term = None,
+    tied: ArrayLike | None = None,
+    lower: _Limits = None,
+    upper: _Limits = None,
+) -> ControllerForm:
     """Each link is Kp + Ki/s. In discrete time, s stands for (z − 1)/dt.
 
-    ``tied`` is as for `gain`, and ties Kp and Ki alike. ``max_gain`` limits both.
+    The arguments are as for `pid`.
 
     Examples
     --------
@@ -62,23 +87,41 @@ def pi(*, tied: ArrayLike | None = None) -> ControllerForm:
     >>> list(sh.Structured(plant, controller=sh.controllers.pi(), max_gain=2).solve().parameters)
     ['Kp', 'Ki']
     """
-    return ControllerForm("pi", _ties(tied))
+    return PiForm(tied, None, Kp, Ki, None, lower, upper)  # type: ignore[arg-type]
 
 
-def pid(*, tau: float | None = None, tied: ArrayLike | None = None) -> ControllerForm:
+def pid(
+    *,
+    Kp: _Term = None,
+    Ki: _Term = None,
+    Kd: _Term = None,
+    tau: _Coefficient = None,
+    tied: ArrayLike | None = None,
+    lower: _Limits = None,
+    upper: _Limits = None,
+) -> ControllerForm:
     """Each link is Kp + Ki/s + Kd s/(tau s + 1). In discrete time, s stands for (z − 1)/dt.
 
-    All links share ``tau``, which is tuned if it is None. ``tied`` and ``max_gain`` apply to each
-    of Kp, Ki and Kd.
+    Parameters
+    ----------
+    Kp, Ki, Kd : float, array_like or parameter, optional
+        By default each link's is tuned. A number fixes them all, and an array those that are not
+        NaN. A `parameter` is one value for all links.
+    tau : float or parameter, optional
+        The time constant that all links share. By default it is tuned.
+    tied : array_like of int, optional
+        As for `gain`, for each term.
+    lower, upper : float, array_like or dict, optional
+        Limits on each link's gains, as for `gain`. A dict limits the terms that it names.
+        ``max_gain`` limits every term too.
 
     Examples
     --------
     >>> import sparsehinf as sh
-    >>> sh.controllers.pid(tau=0.1)
-    controllers.pid(tau=0.1)
+    >>> sh.controllers.pid(tau=0.1, Ki=0, upper={"Kd": 2})
+    controllers.pid(tau=0.1, Ki=0.0, upper={'Kd': 2.0})
     """
-    tau = None if tau is None else inputs.as_number(tau, "tau", positive=True)
-    return ControllerForm("pid", _ties(tied), tau=tau)
+    return PidForm(tied, tau, Kp, Ki, Kd, lower, upper)  # type: ignore[arg-type]
 
 
 def fixed_order(order: int, *, owners: Any = None) -> ControllerForm:
@@ -99,34 +142,120 @@ def fixed_order(order: int, *, owners: Any = None) -> ControllerForm:
     >>> sh.controllers.fixed_order(1, owners=[0, 0, 1])
     controllers.fixed_order(order=1, owners=[0, 0, 1])
     """
-    order = inputs.as_count(order, "order")
-    if owners is not None:
-        is_pair = isinstance(owners, tuple | list | np.ndarray) and len(owners) == 2
-        owners = inputs.as_integers(
-            owners[0] if is_pair and np.ndim(owners[0]) else owners, "owners"
-        )
-        if owners.ndim != 1:
-            raise ValueError("owners must list the subsystem of each control, such as [0, 0, 1].")
-    return ControllerForm("fixed_order", order=order, owners=owners) if order else ControllerForm()
+    return fixed_order_form(order, owners)
 
 
-def _ties(tied: Any) -> Array | None:
-    return None if tied is None else inputs.read_only(inputs.as_integers(tied, "tied"))
+def parameter(name: str, lower: float | None = None, upper: float | None = None) -> ControllerForm:
+    """One tuned number, which is a block and can be any coefficient.
+
+    Parameters also combine by ``/`` and ``**``. All that have one name are one value.
+
+    Parameters
+    ----------
+    name : str
+        Its key in `Result.parameters`.
+    lower, upper : float, optional
+        Limits on its value.
+
+    Examples
+    --------
+    >>> import control, sparsehinf as sh
+    >>> k = sh.controllers.parameter("k", lower=-3, upper=0)
+    >>> plant = sh.Plant.from_matrices(A=-1, B=1, G=1, C=1)
+    >>> round(sh.Structured(plant, controller=k).solve().parameters["k"], 2)
+    -3.0
+    """
+    return Parameter(name, lower, upper)
 
 
-def _limits(value: Any, name: str) -> Array | None:
-    if value is None:
-        return None
-    limits = inputs.as_array(value, name, infinite=True)
-    if (limits == (np.inf if name == "lower" else -np.inf)).any():
-        raise ValueError(f"No gain can meet an infinite {name} limit of that sign. Negate it.")
-    return inputs.read_only(limits)
+def tf(num: Any, den: Any, dt: float | bool = 0) -> ControllerForm:
+    """A proper transfer function with one loop, whose coefficients may be tuned.
+
+    Parameters
+    ----------
+    num, den : list
+        The coefficients, highest power first: numbers, a `parameter`, or formulas of those.
+    dt : float or True, optional
+        By default the variable is s, which for a sampled plant stands for Tustin's
+        (2/dt)(z − 1)/(z + 1), as it does in the other filters. Given ``dt``, it is z.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> T = sh.controllers.parameter("T", lower=0.01)
+    >>> lead = sh.controllers.tf([10 * T, 1], [T, 1])
+    """
+    return Tf(num, den, dt)
 
 
-def _fixed(fixed: Any) -> Array:
-    try:
-        tuned = np.isnan(values := np.array(fixed, dtype=float))
-    except (TypeError, ValueError):
-        raise TypeError("fixed must be an array of numbers, with NaN where K is tuned.") from None
-    inputs.as_array(np.where(tuned, 0, values), "fixed")
-    return inputs.read_only(values)
+def notch(
+    frequency: _Coefficient = None, zeta1: _Coefficient = None, zeta2: _Coefficient = None
+) -> ControllerForm:
+    """The filter (s² + 2ζ₁ωs + ω²)/(s² + 2ζ₂ωs + ω²), whose gain at ω is ζ₁/ζ₂.
+
+    Parameters
+    ----------
+    frequency, zeta1, zeta2 : float or parameter, optional
+        ω in rad/s, ζ₁ and ζ₂. Those that are left out are tuned, and none is negative.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.controllers.pid() * sh.controllers.notch(zeta2=0.7)
+    controllers.pid() * controllers.notch(zeta2=0.7)
+    """
+    return Notch(frequency, zeta1, zeta2)
+
+
+def lead_lag(zero: _Coefficient = None, pole: _Coefficient = None) -> ControllerForm:
+    """The filter (s/zero + 1)/(s/pole + 1). Its gain at rest is 1, so multiply it by a `gain`.
+
+    Parameters
+    ----------
+    zero, pole : float or parameter, optional
+        Positive frequencies in rad/s. Those that are left out are tuned.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.controllers.gain() * sh.controllers.lead_lag(pole=50)
+    controllers.gain() * controllers.lead_lag(pole=50)
+    """
+    return LeadLag(zero, pole)
+
+
+def lowpass(frequency: _Coefficient = None) -> ControllerForm:
+    """The filter ω/(s + ω).
+
+    Parameters
+    ----------
+    frequency : float or parameter, optional
+        ω in rad/s. By default it is tuned.
+
+    Examples
+    --------
+    >>> import sparsehinf as sh
+    >>> sh.controllers.pi() * sh.controllers.lowpass()
+    controllers.pi() * controllers.lowpass()
+    """
+    return Lowpass(frequency)
+
+
+def block(rows: Sequence[Sequence[Any]]) -> ControllerForm:
+    """A matrix of blocks. An entry without a size is 1 × 1, and a 0 fits any place.
+
+    Parameters
+    ----------
+    rows : list of lists
+        Blocks, numbers, matrices or python-control systems. Each place is tuned by itself, even
+        if one block stands in several; to share a value, use a `parameter`.
+
+    Examples
+    --------
+    A cascade, whose outer loop reads y[0] and sets the reference for y[1]:
+
+    >>> from sparsehinf import controllers as c
+    >>> c.pi() * c.block([[c.pi(), -1]])
+    controllers.pi() * controllers.block([[controllers.pi(), -1]])
+    """
+    return BlockMatrix(rows)  # type: ignore[arg-type]

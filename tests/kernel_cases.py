@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._controllers.static import Static
 from sparsehinf._controllers.ties import LinkRules
-from sparsehinf._controllers.tunable import Static
 from sparsehinf._designs.given import task_for
 from sparsehinf._numerics.system import Loop, System
 from sparsehinf._request.case import Case
@@ -35,7 +34,7 @@ def plant(A, B, G=None, C=None, D=None, H=None, Cy=None, Dyd=None, discrete=Fals
 
 
 def static(pattern, weights, groups, limit):
-    return Static(ControllerForm(), LinkRules(pattern, weights, groups, limit), 0).structure
+    return Static(LinkRules(pattern, weights, groups, limit), 0).structure
 
 
 def pose(system, pattern=True, weights=1.0, groups=None, limit=np.inf, **goal):

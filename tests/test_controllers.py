@@ -8,7 +8,7 @@ from scipy.optimize import minimize, minimize_scalar
 from slycot_judge import norm
 
 import sparsehinf as sh
-from sparsehinf._plants.controller import Controller, cover
+from sparsehinf._plants.pid_controller import PidController, cover
 from sparsehinf.controllers import fixed_order, gain, pi, pid
 from sparsehinf.examples import mass_spring, mass_spring_pattern
 
@@ -103,7 +103,7 @@ def test_a_pid_has_as_many_states_as_its_gains_have_rank(seed):
     rng = np.random.default_rng(seed)
     pattern = rng.random((4, 5)) < 0.35
     Kp, Ki, Kd = rng.choice([-1.0, 1.0], (3, 4, 5)) * pattern
-    controller = Controller.pid({"Kp": Kp, "Ki": Ki, "Kd": Kd, "tau": 0.3}, 0)
+    controller = PidController.realising({"Kp": Kp, "Ki": Ki, "Kd": Kd, "tau": 0.3}, 0)
     assert controller.order == np.linalg.matrix_rank(Ki) + np.linalg.matrix_rank(Kd)
     np.testing.assert_allclose(
         control.ss(*controller.loop[:4])(2j), Kp + Ki / 2j + Kd * 2j / (0.6j + 1), atol=1e-12

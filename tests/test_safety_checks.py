@@ -19,7 +19,7 @@ from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.modes import obstruction
 from sparsehinf._numerics.responses import Responses
 from sparsehinf._numerics.system import Loop
-from sparsehinf._plants.controller import Controller
+from sparsehinf._plants.pid_controller import PidController
 from sparsehinf._search import search
 from sparsehinf._solve import evidence
 from sparsehinf._solve.journal import Journal
@@ -208,7 +208,9 @@ def test_a_discrete_certificate_needs_more_margin_than_its_round_off():
 
 def test_verify_holds_each_term_of_a_pi_controller_to_its_own_limit():
     plant = sh.Plant.from_lq(-np.eye(2), np.eye(2), 1, 1)
-    controller = Controller.pid({"Kp": -np.diag([0.1, 0.2]), "Ki": -np.diag([0.3, 0.1])}, 0)
+    controller = PidController.realising(
+        {"Kp": -np.diag([0.1, 0.2]), "Ki": -np.diag([0.3, 0.1])}, 0
+    )
     result = sh.evaluate(plant, control.ss(*controller.loop[:4]))
     for limit, failed in (0.3, ()), (0.25, ("max_gain",)):
         settings = {**result.settings, "max_gain": limit}

@@ -1,6 +1,5 @@
 """What a sparse design is compared with: the optimum, a convex design, or any given gain."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +7,6 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from sparsehinf._controllers.fixed_order import FixedOrder
-from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._designs.designs import Structured
 from sparsehinf._designs.given import as_controller, task_for
 from sparsehinf._designs.keywords import CaseKeywords, LimitKeywords, spelt_out
@@ -19,25 +16,20 @@ from sparsehinf._errors import NumericalTrouble, SynthesisError
 from sparsehinf._methods.direct.starts import is_convex
 from sparsehinf._methods.ilmi.ferrante import structured_lmi
 from sparsehinf._methods.ilmi.ilmi import refuse_too_large
-from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.centralized import optimal_gain
 from sparsehinf._numerics.norm import peak
-from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.threads import computing
-from sparsehinf._plants.given_controller import refuse_ill_posed
 from sparsehinf._plants.inputs import as_loop, as_number
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.limits import SubjectTo, checked_specs
 from sparsehinf._results.result import Result
-from sparsehinf._solve.evidence import with_evidence
+from sparsehinf._solve.evaluation import evaluated, measured
 from sparsehinf._solve.journal import Journal
-from sparsehinf._solve.obstacles import highest_lower_bound, refuse_stuck_modes
+from sparsehinf._solve.obstacles import refuse_stuck_modes
 from sparsehinf._solve.options import Options
-from sparsehinf._solve.posing import posed, refuse_too_many_states, tunable_for
 from sparsehinf._solve.status import Status
-from sparsehinf._solve.task import Task
 
 
 def hinf_norm(sys: Any) -> float:
@@ -84,7 +76,10 @@ def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
     >>> round(sh.centralized(sh.examples.mass_spring(5)).gamma, 3)
     2.0
     """
-    task, optimum = task_for(_request("centralized", plant, None, **keywords)), None
+    task, optimum = (
+        task_for(_request("centralized", plant, None, **keywords).with_first_members()),
+        None,
+    )
     if is_convex(task.problem):
         # This is a yardstick, so it may use more gain than a design would stop at.
         with computing():
@@ -134,19 +129,9 @@ def evaluate(
     began, specs = time.monotonic(), keywords.pop("subject_to", None)
     request = _request("evaluate", plant, None, **keywords)
     specs = checked_specs(specs, "subject_to", request.plants, request.delay, None)
-    request = replace(request, limits=SubjectTo(specs))
+    request = replace(request, limits=SubjectTo(specs)).with_first_members()
     given = as_controller(controller if K is None else K, "K", request.plants[0])
-    refuse_too_many_states(request.plants[0].nstates, given.order)
-    own = replace(request, pattern=given.pattern)
-    if given.parameters:
-        kind, tau = "pid" if "Kd" in given.parameters else "pi", given.parameters.get("tau")
-        own = replace(own, form=ControllerForm(kind, tau=tau))  # type: ignore[arg-type]
-    is_free = given.order and not given.parameters
-    task = posed(request, FixedOrder.around(given, own.link_rules) if is_free else tunable_for(own))
-    with computing():
-        for each in task.plants:
-            refuse_ill_posed(given, each._system, task.delay)
-        return warn_unless_converged(_assessed(task, task.gain(given), began), stacklevel=4)
+    return warn_unless_converged(Result(**evaluated(request, given, began)), stacklevel=4)
 
 
 def convex_structured(
@@ -189,7 +174,7 @@ def convex_structured(
     began, task = time.monotonic(), task_for(_request("convex_structured", plant, pattern))
     alpha = None if alpha is None else as_number(alpha, "alpha", positive=True)
     lmi_bound = None if lmi_bound is None else as_number(lmi_bound, "lmi_bound", positive=True)
-    if len(task.plants) > 1:
+    if len(task.plants) > 1 or task.request.uncertain:
         raise ValueError("The convex condition is for one plant. For several, use Structured.")
     options = Options(method="classic", solver=solver)
     refuse_too_large(task.asked, options.solver, True, "convex_structured", "Use Structured")
@@ -205,7 +190,7 @@ def convex_structured(
                 "The convex condition gave no stabilising gain. It is only sufficient, so one "
                 "may exist: try another alpha or lmi_bound, or Structured(plant, pattern)."
             )
-        result = _assessed(task, design.K + 0.0, began)
+        result = Result(**measured(task, design.K + 0.0, began))
     result = replace(
         result,
         status=Status.CONVERGED,
@@ -219,28 +204,3 @@ def convex_structured(
 
 def _request(name: str, *arguments: Any, **keywords: Any) -> Request:
     return replace(Structured(*arguments, **keywords)._request(), design=name, is_baseline=True)
-
-
-def _assessed(task: Task, K: Array, began: float) -> Result:
-    """Make a result for one gain. The KKT residual is for minimising γ over the free gains."""
-    journal = Journal(task, Options(progress=False))
-    record = journal.measured(K, "start")
-    check = journal.checked(K) if task.delay.order else None
-    status = Status.EVALUATED if (check or record).gamma < math.inf else Status.UNSTABLE
-    residual = math.nan
-    model = check.finer if check and status == Status.EVALUATED else task
-    if status == Status.EVALUATED and model.assess(K, UNLIMITED).is_stable:
-        residual = kkt_residual(model.problem, model.to_scaled(K))
-    fields = with_evidence(
-        check or task,
-        record,
-        highest_lower_bound(task, UNLIMITED),
-        status.advice,
-        UNLIMITED,
-        with_checks=True,
-        status=status,
-        kkt_residual=residual,
-        history=[record],
-        settings={},
-    )
-    return Result(**fields, time=time.monotonic() - began)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsehinf._controllers.form import ControllerForm
+from sparsehinf._controllers.gains import Gain
 from sparsehinf._designs.given import initial_gain, task_for
 from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.keywords import SolveKeywords, spelt_out
@@ -40,7 +41,8 @@ class Synthesizer(ABC):
     Parameters
     ----------
     plant : Plant or list of Plant
-        One controller is designed for them all. They share ``ncon``, ``nmeas`` and ``dt``.
+        One controller is designed for them all, and for all the ranges of any `Plant.uncertain`.
+        They share ``ncon``, ``nmeas`` and ``dt``.
     weights : array_like, optional
         The cost W of each gain, shaped like K. A gain of weight 0 is not penalised.
     groups : {"rows", "columns"} or array_like of int, optional
@@ -56,7 +58,8 @@ class Synthesizer(ABC):
         Every closed-loop pole has a real part of at most ``-decay_rate``, or in discrete time
         a modulus of at most ``exp(-decay_rate * dt)``.
     controller : optional
-        The controller's form, from `sparsehinf.controllers`. The default is a static gain.
+        The controller's form: a block from `sparsehinf.controllers`, or a formula of several. The
+        default is a static gain.
     gain_tolerance : float, optional
         The relative error that each link's gain may have. The objective and the bound then apply
         to the worst error that a search finds, and 0 asks for the nominal optimum. By default
@@ -112,7 +115,7 @@ class Synthesizer(ABC):
         self.max_gain = _as_limit(max_gain, shape)
         self.decay_rate = inputs.as_number(decay_rate, "decay_rate")
         # These are private, so that they cannot clash with the attributes of a subclass.
-        self._form = controller or ControllerForm()
+        self._form = controller or Gain()
         self._gain_tolerance = scenarios.as_tolerance(gain_tolerance)
         self._failures = scenarios.as_failures(failures, shape, groups is not None)
         self._delay = scenarios.as_delay(delay, self.plant)
@@ -145,7 +148,10 @@ class Synthesizer(ABC):
 
     @spelt_out(Options)
     def solve(
-        self, *, initial: ArrayLike | Result | None = None, **keywords: Unpack[SolveKeywords]
+        self,
+        *,
+        initial: ArrayLike | Result | Mapping[str, Any] | None = None,
+        **keywords: Unpack[SolveKeywords],
     ) -> Result:
         """Design the gain. The result is a local optimum, verified on the closed loop.
 
@@ -158,10 +164,10 @@ class Synthesizer(ABC):
         solver : str, optional
             A cvxpy solver for the SDPs, such as "CLARABEL", "SCS" or "MOSEK", in place of the
             built-in one. It makes "auto" mean "ilmi".
-        initial : array_like, control.LTI or Result, optional
-            A controller for u = +K y to start from, of this order or less.
-            It is projected onto the pattern and `max_gain`, and
-            moved further if it does not stabilise or misses the bound.
+        initial : array_like, control.LTI, Result or dict, optional
+            A controller for u = +K y to start from, of this order or less. Blocks start from a
+            result's `parameters` or a dict of them, by name. The start is projected onto the
+            pattern and the limits, and moved further if it does not stabilise or misses the bound.
         tol : float, optional
             The relative accuracy of the objective; for "classic", the paper's ε.
         max_iter : int
@@ -193,7 +199,7 @@ class Synthesizer(ABC):
         SynthesisError
             If none was found.
         """
-        options, request = Options(**keywords), self._request()
+        options, request = Options(**keywords), self._request().with_first_members()
         task = task_for(request, initial)
         options.algorithm._refuse(request, task.asked)
         start = self.starting_gain() if initial is None else initial

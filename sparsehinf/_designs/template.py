@@ -17,11 +17,13 @@ from sparsehinf._solve.lead_up import (
     from_simpler_form,
     try_other_shapes,
 )
+from sparsehinf._solve.posing import in_units_at
 from sparsehinf._solve.restarts import restart
 from sparsehinf._solve.revision import is_curably_fragile, refined_after_a_miss, revise, suited_to
 from sparsehinf._solve.sparsify import sparsify
 from sparsehinf._solve.start import chosen_method, first_iterate, refuse_the_impossible
 from sparsehinf._solve.status import Status
+from sparsehinf._solve.uncertainty import revise_for_members
 
 
 def run(journal: Journal, initial: Array | None) -> Result:
@@ -32,7 +34,9 @@ def run(journal: Journal, initial: Array | None) -> Result:
         refuse_the_impossible(journal, budget)
         start = from_simpler_form(journal, optimise, budget) if initial is None else initial
         optimise(journal, start, budget)
-        if not journal.is_rough:
+        if journal.is_rough:
+            revise_for_members(journal, optimise, budget)
+        else:
             if initial is not None:
                 try_other_shapes(journal, optimise, budget)
             revise(journal, optimise, budget)
@@ -41,6 +45,8 @@ def run(journal: Journal, initial: Array | None) -> Result:
 
 def optimise(journal: Journal, initial: Array | None, budget: Budget) -> None:
     """Step until the method converges, and then drop links or try other starts."""
+    if initial is not None:
+        journal.task = in_units_at(journal.task, initial)
     request, asked = journal.task.request, journal.task.asked
     sparse = request.refine and asked.penalty_weight > 0
     # Where γ is in the objective, the search promises to keep that of the exact ℓ1 solution.

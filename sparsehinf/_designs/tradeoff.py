@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Unpack, cast
 
@@ -30,6 +30,7 @@ from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._results.result import Result
 from sparsehinf._results.tradeoff_result import TradeoffResult
+from sparsehinf._solve.block_checks import refuse_unfit_blocks
 from sparsehinf._solve.certify import certified
 from sparsehinf._solve.endings import ends_as_status
 from sparsehinf._solve.journal import Journal
@@ -99,11 +100,13 @@ def tradeoff(
     request = SparsityPromoting(
         plant, 0, objective=objective, **picked(keywords, DesignKeywords)
     )._request()
+    request = request.with_first_members()
     options = Options(**picked(keywords, RunKeywords))
     values = None if lams is None else _as_lams(lams)
     count = as_count(points, "points", 1) if values is None else len(values)
     # A method that cannot take this problem should say so before the rough pass.
     options.algorithm._refuse(request, task_for(request).asked)
+    refuse_unfit_blocks(replace(request, sparsity_weight=1.0))
     models = Models(request, options)
     result = _by_models(models, count, values) if models else None
     result = result or _Sweep(request, models.options_after(), count).run(values)
@@ -223,10 +226,19 @@ class _Sweep:
         if result is None:
             raise OutOfTime
         self.results[lam] = result._with(plant=self.request.plants[0])
+        # The members that one point has found are likely to matter for the next.
+        own, known = result._request, {(k, p._point) for k, p in self._members(self.request)}
+        for origin, plant in self._members(own):
+            if (origin, plant._point) not in known:
+                self.request = self.request.with_members(origin, [plant])
         self.bar.set_postfix_str(f"gamma={result.gamma:.6g}, nonzeros={result.nnz}", False)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         return result
+
+    @staticmethod
+    def _members(request: Request) -> Iterator[tuple[int, Plant]]:
+        return zip(request.origins[::-1], request.plants[::-1], strict=False)
 
     def _before(self, lam: float, results: dict[float, Result]) -> Result | None:
         return results.get(max((other for other in results if other < lam), default=-1.0))

@@ -51,7 +51,7 @@ def read(file: BinaryIO, path: Path, newest: int, decode: Decoder[Saved]) -> Sav
     if is_export(signature):
         raise ValueError(
             f"{path} is a controller that Result.export wrote, which lacks the plant and the "
-            "evidence. Read it as CSV or JSON, or use Result.save to keep a whole result."
+            "evidence. Read it with read_controller, or use Result.save to keep a whole result."
         )
     if not signature.startswith(b"PK"):
         raise ValueError(_not_ours(path))

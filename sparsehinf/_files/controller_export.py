@@ -13,16 +13,21 @@ import numpy as np
 
 from sparsehinf._files.atomic import replacing
 from sparsehinf._numerics.system import Array
+from sparsehinf._plants.labels import numbered
 
 FORMAT = "sparsehinf controller"
 FEEDBACK = "u = +K y"
+# A user's parameter may have any name, so in a file it follows this.
+PARAMETER = "parameter "
 # A spreadsheet would run these as formulas. The apostrophe is there so that escapes can be undone.
 _NEEDS_ESCAPE = re.compile(r"['\t\r\n]|\s*[=+\-@]")
 _OPENING = re.compile(rf'\{{\s*"format": "{FORMAT}"|"?(K|Ak) \({re.escape(FEEDBACK)}; dt'.encode())
 
 
 class Exported(NamedTuple):
-    """`matrices` are A, B, C and D, and `parameters` are those of a PI or PID controller."""
+    """`matrices` are A, B, C and D. Unless the `parameters` are a PI or PID controller's, `blocks`
+    has the formula of the "controller" that they are for, and its "pattern".
+    """
 
     matrices: Sequence[Array]
     parameters: Mapping[str, Array | float]
@@ -30,6 +35,7 @@ class Exported(NamedTuple):
     controls: Sequence[str]
     measurements: Sequence[str]
     states: Sequence[str]
+    blocks: Mapping[str, Any]
 
 
 def write(path: Path, controller: Exported) -> None:
@@ -58,14 +64,24 @@ def check_name(path: Path) -> None:
 
 def _blocks(controller: Exported) -> dict[str, tuple[Array, Sequence[str], Sequence[str]]]:
     """Return each matrix with the labels of its rows and columns."""
-    (A, B, C, D), parameters, _, u, y, x = controller
+    (A, B, C, D), parameters, _, u, y, x, blocks = controller
     dynamic = {"Ak": (A, x, x), "Bk": (B, x, y), "Ck": (C, u, x), "Dk": (D, u, y)}
     gains = {name: (np.asarray(M), u, y) for name, M in parameters.items() if np.ndim(M)}
+    if blocks:
+        gains = {
+            PARAMETER + name: (M, numbered("out", len(M)), numbered("in", M.shape[1]))
+            for name, (M, _, _) in gains.items()
+        }
+    if blocks.get("pattern") is not None:
+        gains["pattern"] = 1 * blocks["pattern"], u, y
     return (dynamic if x else {"K": (D, u, y)}) | gains
 
 
-def _numbers(controller: Exported) -> dict[str, float]:
-    return {name: float(v) for name, v in controller.parameters.items() if not np.ndim(v)}
+def _numbers(controller: Exported) -> dict[str, float | str]:
+    """Return the parameters that are single numbers, after the formula of any blocks."""
+    formula, prefix = controller.blocks.get("controller"), PARAMETER * bool(controller.blocks)
+    own = {prefix + name: float(v) for name, v in controller.parameters.items() if not np.ndim(v)}
+    return {"blocks": formula, **own} if formula else {**own}
 
 
 def _csv(controller: Exported) -> bytes:
@@ -77,7 +93,7 @@ def _csv(controller: Exported) -> bytes:
         rows += [[], [name, *map(escaped, across)]]
         rows += [[escaped(label), *row] for label, row in zip(down, M.tolist(), strict=True)]
     for name, value in _numbers(controller).items():
-        rows += [[], [name, value]]
+        rows += [[], [name, escaped(value) if isinstance(value, str) else value]]
     # In the corner, these leave a static gain a plain table that any reader takes.
     rows[1][0] += f" ({FEEDBACK}; dt = {controller.dt})"
     text, width = io.StringIO(), max(map(len, rows))

@@ -38,6 +38,7 @@ class Checked(Method):
             ("failures", "Leave out failures"): len(problem.cases) > 1,
             ("a gain_tolerance", "Leave it out"): problem.error,
             ("a tuned tau", "Give pid(tau=...)"): request.form.tunes_tau,
+            ("tuned blocks", "Give one block"): problem.system.typical is not None,
             ("tied gains", "Untie them"): len(structure.entries) > len(structure),
             ("fixed gains", "Add them to the plant"): structure.K0.any(),
             ("unequal lower and upper limits", "Use max_gain"): any(

@@ -16,6 +16,14 @@ def reached(edges: Array, first: ArrayLike) -> Array:
     return found
 
 
+def closure(edges: Array) -> Array:
+    """Mark, for each j, all that it leads to."""
+    reach = edges | np.eye(len(edges), dtype=bool)
+    for _ in range(len(edges).bit_length()):
+        reach = reach @ reach
+    return reach
+
+
 def feedback_part(s: System) -> System:
     """Keep the states on a path from u to y. The rest, such as a weight's, keep their poles."""
     on = reached(s.A != 0, s.B.any(1)) & reached(s.A.T != 0, s.Cy.any(0))

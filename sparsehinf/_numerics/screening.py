@@ -53,11 +53,10 @@ def rough_poles(s: System, gains: Array) -> Array:
 
 
 def lags(s: System, gains: Array, decay: float) -> Array:
-    """Return by what share of its speed each loop's worst mode falls short of a decay rate."""
+    """Return by what share of its speed each mode of each loop falls short of a decay rate."""
     poles = rough_poles(s, gains)
     excess, speeds = growth_rates(poles, s.discrete) + decay, np.abs(poles - s.discrete)
-    worst = (excess / (speeds + 1e-3 * np.median(speeds, 1, keepdims=True))).max(1)
-    return np.nan_to_num(worst, nan=1.0)
+    return np.nan_to_num(excess / (speeds + 1e-3 * np.median(speeds, 1, keepdims=True)), nan=1.0)
 
 
 def screen(s: System, gains: Array, figure: Callable[[ModalLoops], Array]) -> Array:

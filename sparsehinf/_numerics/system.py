@@ -31,6 +31,7 @@ class System:
     In discrete time the unit of time is one sample, so frequencies lie in [0, π]. A Dyu of zero
     is None. The last ``own_states`` are a controller's and include integrators. One that a gain
     leaves undriven or unread would not be built, so in the loop it decays at the rate ``leakage``.
+    Where some gains act only through others, units are chosen at a ``typical`` gain.
     """
 
     A: Array
@@ -45,6 +46,7 @@ class System:
     Dyu: Array | None = None
     own_states: int = 0
     leakage: float = 0.0
+    typical: Array | None = None
 
     @property
     def nstates(self) -> int:
@@ -66,7 +68,21 @@ class System:
     @cached_property
     def speeds(self) -> Array:
         """How much a unit of each gain changes A; never quite zero."""
-        return np.outer(np.linalg.norm(self.B, axis=0), np.linalg.norm(self.Cy, axis=1)) + 1e-8
+        s = self.linearised
+        return np.outer(np.linalg.norm(s.B, axis=0), np.linalg.norm(s.Cy, axis=1)) + 1e-8
+
+    @property
+    def linearised(self) -> "System":
+        """The plant for a change from the typical gain, if there is one and its loop is finite."""
+        if self.typical is None:
+            return self
+        moved = replace(self, own_states=0).around(self.typical)
+        return moved if all(np.isfinite(M).all() for M in moved.whole[:4]) else self
+
+    def around(self, K: Array) -> "System":
+        """Return the loop under K as a plant for a change of gain."""
+        (A, G, C, H, discrete), s = self.close(K), self.channels(K)
+        return System(A, s.B, G, C, s.D, H, s.Cy, s.Dyd, discrete, s.Dyu)
 
     @property
     def whole(self) -> Loop:

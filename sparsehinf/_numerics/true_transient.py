@@ -40,6 +40,18 @@ def true_trace(loop: TrueLoop, j: int, is_step: bool) -> Trace:
     return Trace(np.maximum.accumulate(t), y, slope, curved.ravel()[:-1])
 
 
+def unfolded(whole: Trace, times: Array) -> Trace:
+    """Lay out in time a discrete response whose signals are values and slopes within a period."""
+    steps, ends = len(whole.t), [0, *range(len(times)), -1]
+    y, slope = whole.y.reshape(steps, 2, len(times), -1)[:, :, ends].swapaxes(0, 1)
+    # Where periods are skipped, the two ends are there again with the slopes of the slow motion.
+    slope[:, [0, -1]] = whole.slope.reshape(steps, 2, len(times), -1)[:, 0, [0, -1]]
+    curved = np.ones((steps, len(ends)), bool)
+    curved[:-1, -1], curved[-4:] = whole.curved, False
+    t = np.maximum.accumulate((whole.t[:, None] + times[ends]).ravel())
+    return Trace(t, y.reshape(len(t), -1), slope.reshape(len(t), -1), curved.ravel()[:-1])
+
+
 def layout(A: Array, lengths: Array) -> tuple[float, Array, Array]:
     """Return the longest period of which all delays are multiples, those, and its pieces' edges."""
     shares = lengths / lengths.max()

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag, qr
+from scipy.linalg import qr
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components
 
+from sparsehinf._numerics.paths import closure
 from sparsehinf._numerics.system import Array, Loop, System, null_space
 from sparsehinf._numerics.true_loop import TrueLoop
 from sparsehinf._numerics.wiring import cut_at_delays, with_delays, with_states
@@ -36,30 +37,17 @@ class Part(NamedTuple):
 class Controller:
     """K = [[Dk, Ck], [Bk, Ak]] for ``shape`` controls and measurements, at a sampling ``period``.
 
-    The period is 0 in continuous time. ``parameters`` are those of a PI or PID controller.
+    The period is 0 in continuous time. Subclasses have the ``parameters`` that K realises.
     """
 
     K: Array
     shape: Shape
     period: float = 0.0
-    parameters: Mapping[str, Array | float] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, loop: Loop, period: float) -> "Controller":
+    def of(cls, loop: Loop, period: float) -> Self:
         return cls(np.block([[loop.H, loop.C], [loop.G, loop.A]]), loop.H.shape, period)
-
-    @classmethod
-    def pid(cls, parameters: Mapping[str, Array | float], period: float) -> "Controller":
-        """Realise Kp + Ki/s + Kd s/(tau s + 1), with s = (z − 1)/period in discrete time."""
-        Kp, Ki = np.asarray(parameters["Kp"]), np.asarray(parameters["Ki"])
-        Kd, rate = np.asarray(parameters.get("Kd", 0 * Kp)), 1 / float(parameters.get("tau", 1))
-        (Ci, Bi), (Cd, Bd) = _factors(Ki), _factors(Kd)
-        A = block_diag(np.zeros((len(Bi),) * 2), -rate * np.eye(len(Bd)))
-        B, C = np.vstack([Bi, rate * Bd]), np.hstack([Ci, -rate * Cd])
-        if period:
-            A, B = np.eye(len(A)) + period * A, period * B
-        controller = cls.of(Loop(A + 0.0, B, C + 0.0, Kp + rate * Kd), period)
-        return replace(controller, parameters=parameters)
 
     @property
     def order(self) -> int:
@@ -73,27 +61,41 @@ class Controller:
 
     @property
     def gains(self) -> dict[str, Array]:
-        """What is tuned: Kp, Ki and Kd where they exist, or else K."""
-        named = {name: np.asarray(v) for name, v in self.parameters.items() if np.ndim(v)}
-        return named or {"K": self.K}
+        """What is tuned: matrices with an entry for each link where there are such, or else K."""
+        return {"K": self.K}
 
     @cached_property
     def pattern(self) -> Array:
         """True where a measurement reaches a control."""
-        if self.parameters:
-            return np.abs(list(self.gains.values())).sum(0) != 0
         A, B, C, D = (M != 0 for M in self.loop[:4])
-        return D | C @ _closure(A) @ B
+        return D | C @ closure(A) @ B
+
+    @property
+    def wiring(self) -> Array:
+        """Marks the entries of Dk, and those of states that links may share."""
+        return self.K != 0
+
+    def settings(self) -> dict[str, Any]:
+        """Return what gives its parameters their meaning, where their names do not."""
+        return {}
+
+    def rebuilt(self, parameters: Mapping[str, Any]) -> "Controller":
+        """Return the controller of this form with other parameters."""
+        return self
+
+    @property
+    def is_realised(self) -> bool:
+        """Whether K is what the parameters give."""
+        made = self.rebuilt(self.parameters).K
+        return made.shape == self.K.shape and np.allclose(made, self.K, rtol=1e-7, atol=1e-12)
 
     def without(self, lost: Array) -> "Controller":
         """Lose these links, and the integrators that nothing then drives or reads."""
-        if self.parameters:
-            kept = {
-                n: np.where(lost, 0.0, v) if np.ndim(v) else v for n, v in self.parameters.items()
-            }
-            return Controller.pid(kept, self.period)
         K = np.where(on_entries(self.K != 0, lost, "failures"), 0.0, self.K)
-        loop = replace(self, K=K).loop
+        return replace(self, K=K).without_hidden_integrators()
+
+    def without_hidden_integrators(self) -> "Controller":
+        loop = self.loop
         for _ in range(2):
             A, B, C, D, discrete = _without_unseen_integrators(loop)
             loop = Loop(A.T, C.T, B.T, D.T, discrete)
@@ -102,7 +104,7 @@ class Controller:
     def trimmed(self) -> "Controller":
         """Drop the states that no measurement drives or no control reads."""
         A, B, C, D, discrete = self.loop
-        reach = _closure(A != 0)
+        reach = closure(A != 0)
         used = reach @ B.any(1) & C.any(0) @ reach
         return Controller.of(Loop(A[used][:, used], B[used], C[:, used], D, discrete), self.period)
 
@@ -159,38 +161,6 @@ def on_entries(used: Array, values: Array, name: str) -> Array:
                 "or give each control its own states with fixed_order(owners=...)."
             )
     return placed * used
-
-
-def cover(pattern: Array) -> tuple[Array, Array]:
-    """Return the fewest rows and columns that hold all of a pattern, by König's theorem."""
-    partner = maximum_bipartite_matching(csr_array(pattern), perm_type="row")
-    rows = ~np.isin(np.arange(len(pattern)), partner)
-    while True:
-        columns = rows @ pattern
-        if rows[partner[columns]].all():
-            return ~rows, columns
-        rows[partner[columns]] = True
-
-
-def _factors(M: Array) -> tuple[Array, Array]:
-    """Return C and B with M = C B and the least inner size, sparse where M is."""
-    rows, columns = cover(M != 0)
-    C = np.hstack([np.eye(len(M))[:, rows], (M * ~rows[:, None])[:, columns]])
-    B = np.vstack([M[rows], np.eye(M.shape[1])[columns]])
-    if not (null_space(C).size or null_space(B.T).size):
-        return C, B
-    # Tied gains can have a lower rank than their pattern.
-    rank = M.shape[1] - null_space(M).shape[1]
-    C = M[:, np.sort(qr(M, mode="r", pivoting=True)[1][:rank])]
-    B = np.linalg.lstsq(C, M, rcond=None)[0]
-    return C, B * (np.abs(B) > 1e-13)
-
-
-def _closure(A: Array) -> Array:
-    reach = A | np.eye(len(A), dtype=bool)
-    for _ in range(len(A).bit_length()):
-        reach = reach @ reach
-    return reach
 
 
 def _without_unseen_integrators(loop: Loop) -> Loop:

@@ -18,13 +18,18 @@ def as_controller(value: Any, name: str, shape: Shape, dt: Timebase) -> Controll
         return Controller(as_gain(value, name, shape), shape, period)
     loop = realization(value) if isinstance(value, control.TransferFunction) else as_loop(value)
     as_gain(loop.H, name, shape)
-    unstated = value.dt is None or (value.dt is True and dt) or (dt is True and value.dt)
-    if len(loop.A) and not unstated and not np.isclose(value.dt, period, rtol=1e-9, atol=0):
+    if len(loop.A):
+        refuse_other_timebase(name, value.dt, dt)
+    return Controller.of(loop, period)
+
+
+def refuse_other_timebase(name: str, own: Timebase, dt: Timebase) -> None:
+    unstated = own is None or (own is True and dt) or (dt is True and own)
+    if not unstated and not np.isclose(own or 0, dt or 0, rtol=1e-9, atol=0):
         raise ValueError(
-            f"{name} has dt={value.dt}, but the plant has dt={dt}. Give them one time base, "
+            f"{name} has dt={own}, but the plant has dt={dt}. Give them one time base, "
             "such as with control.c2d."
         )
-    return Controller.of(loop, period)
 
 
 def refuse_ill_posed(controller: Controller, system: System, delay: Delay) -> None:

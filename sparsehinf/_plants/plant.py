@@ -1,8 +1,7 @@
 """The plant: a linear system whose signals have roles."""
 
-import html
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -10,16 +9,18 @@ from typing import Any, Self, cast
 import control
 import numpy as np
 
-from sparsehinf._numerics.system import System
-from sparsehinf._plants import labels, partition
+from sparsehinf._numerics.hold import Held
+from sparsehinf._numerics.system import Array, System
+from sparsehinf._plants import description, labels, partition, systems
 from sparsehinf._plants.assembly import assemble
 from sparsehinf._plants.controller import Controller, Delay
-from sparsehinf._plants.given_controller import as_controller, refuse_ill_posed
+from sparsehinf._plants.given_controller import as_controller
 from sparsehinf._plants.inputs import Timebase, as_number, as_timebase, read_only
 from sparsehinf._plants.labels import Labels
 from sparsehinf._plants.matrices import LETTERS, as_system, lq_matrices
 from sparsehinf._plants.minimal import describe, without_hidden_modes
 from sparsehinf._plants.network import Network, as_network
+from sparsehinf._plants.ranges import Builder, Point, Ranged, as_centre, placed, values_text
 from sparsehinf._plants.reading.contents import read_contents
 from sparsehinf._plants.reading.plants import plant_arguments
 from sparsehinf._plants.sampling import sampled
@@ -28,7 +29,7 @@ Names = str | Sequence[str] | None
 
 
 def _matrix(letter: str, doc: str) -> Any:
-    return property(lambda plant: getattr(plant._system, letter), doc=doc)
+    return property(lambda plant: getattr(plant._at_samples, letter), doc=doc)
 
 
 def _count(letter: str, axis: int, doc: str) -> int:
@@ -92,6 +93,14 @@ class Plant:
     disturbance_labels: Labels
     performance_labels: Labels
     network: Network | None
+    # The values and ranges of any uncertain parameters, and what builds the plant at other values.
+    _point: Point
+    _builder: Builder | None
+    # The continuous plant behind a hold, if this is one, and how late each measurement is read.
+    # The z of `_system` then has the true one's energy, and that of `_at_samples` its samples.
+    _source: "Plant | None"
+    _lags: Array
+    _at_samples: System
 
     def __init__(self, sys: control.LTI, *, ncon: int, nmeas: int | None = None) -> None:
         self.__setstate__(partition.by_count(sys, ncon, nmeas))
@@ -336,6 +345,88 @@ class Plant:
         return cls._build(plant_arguments(read_contents(path), variables))
 
     @classmethod
+    def uncertain(cls, build: Callable[..., "Plant"], /, **ranges: tuple[float, float]) -> "Plant":
+        """Return a plant whose parameters lie anywhere in some ranges.
+
+        It goes wherever a plant does. A result's γ and specifications are then the worst that a
+        search of the ranges finds, which is no proof. Its own matrices are those at the centre.
+
+        Parameters
+        ----------
+        build : callable
+            Takes the parameters by name, and returns a `Plant` whose sizes do not depend on them.
+        **ranges : (float, float)
+            Each parameter's lowest and highest value. Where those are positive and more than a
+            factor of 10 apart, the centre is their geometric mean.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> lag = sh.Plant.uncertain(lambda a: sh.Plant.from_matrices(a, 1, 1, 1), a=(-1, 1))
+        >>> result = sh.evaluate(lag, K=-3)
+        >>> round(result.gamma, 6), result.worst_values
+        (0.5, {'a': 1.0})
+        """
+        if not callable(build) or isinstance(build, control.InputOutputSystem):
+            raise TypeError(
+                "build must be a function that takes the parameters by name and returns a Plant, "
+                f"not a {type(build).__name__}."
+            )
+        builder, centre = Builder(build, Plant), as_centre(ranges)
+        return builder.member(centre)._placed(centre, builder)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The values of any uncertain parameters at which it was built."""
+        return {each.name: each.value for each in self._point}
+
+    def at(self, **values: float) -> "Plant":
+        """Return an uncertain plant's member at these values, and at the centre of the others.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> lag = sh.Plant.uncertain(lambda a: sh.Plant.from_matrices(a, 1, 1, 1), a=(-1, 1))
+        >>> lag.at(a=0.5).A.tolist()
+        [[0.5]]
+        """
+        if self._builder is None:
+            raise ValueError("This plant has no build to call. Make one with Plant.uncertain.")
+        return self._member(placed(self._point, values))
+
+    def _member(self, point: Point) -> "Plant":
+        return cast(Builder, self._builder).member(point, self)
+
+    def _placed(self, point: Point, builder: Builder | None, name: str | None = None) -> Self:
+        plant = type(self).__new__(type(self))
+        vars(plant).update(vars(self), _point=point, _builder=builder, name=name or self.name)
+        return plant
+
+    @property
+    def _plain(self) -> Self:
+        """The plant at its own values alone."""
+        return self._placed(self._point, None) if self._builder else self
+
+    def _derived(self, changes: Mapping[str, Any], step: str, *arguments: Any) -> Self:
+        """Change some arguments, as the method ``step`` would for any member."""
+        then = self._builder and replace(
+            self._builder, then=(*self._builder.then, (step, arguments))
+        )
+        return self._build({**self.__getstate__(), **changes, "builder": then})
+
+    def _held(self, dt: float, lags: Array) -> Self:
+        """Return the plant as a computer sees it, with each measurement read so much earlier."""
+        return self._derived({"hold": np.append(dt, lags)}, "_held", dt, lags)
+
+    def _holding(self, view: System) -> Held:
+        """Put the same hold and sampler around the source with other d and z."""
+        return Held(view, self._period, self._lags)
+
+    @property
+    def _title(self) -> str:
+        return self.name + f"({values_text(self._point)})" * bool(self._point)
+
+    @classmethod
     def _build(cls, arguments: Mapping[str, Any]) -> Self:
         plant = cls.__new__(cls)
         plant.__setstate__(arguments)
@@ -343,9 +434,15 @@ class Plant:
 
     def __setstate__(self, arguments: Mapping[str, Any]) -> None:
         """Check and store the arguments of `from_matrices`. Every plant and copy is made here."""
+        if arguments.get("hold") is not None:
+            return self._hold(arguments)
         dt, name = as_timebase(arguments["dt"]), arguments.get("name")
         vars(self).update(
-            _system=as_system(arguments, discrete=bool(dt)),
+            _system=(system := as_system(arguments, discrete=bool(dt))),
+            _at_samples=system,
+            _source=None,
+            _point=tuple(Ranged(*each) for each in arguments.get("point", ())),
+            _builder=arguments.get("builder"),
             dt=dt,
             name="plant" if name is None else labels.as_label(name, "name", dots=True),
         )
@@ -369,7 +466,26 @@ class Plant:
             network=as_network(arguments, self._system.gain_shape),
         )
 
+    def _hold(self, arguments: Mapping[str, Any]) -> None:
+        source = self._build({**arguments, "hold": None, "builder": None})
+        dt, lags = as_number(arguments["hold"][0], "dt", positive=True), arguments["hold"][1:]
+        held = Held(source._system, dt, lags := read_only(np.array(lags)))
+        with np.errstate(all="ignore"):
+            if not np.isfinite((s := held.at_samples()).A).all():
+                raise ValueError(f"At dt={dt:g}, the plant's state overflows. Sample faster.")
+        own = labels.numbered("xy", s.nstates - source.nstates)
+        matrices = {letter: getattr(s, letter) for letter in LETTERS} | {"Dyu": s.direct_term}
+        states = source.state_labels + labels.kept_apart(own, source.state_labels, "y")
+        self.__setstate__({**arguments, **matrices, "hold": None, "dt": dt, "states": states})
+        vars(self).update(_system=held.by_energy(), _source=source, _lags=lags)
+
     def __getstate__(self) -> dict[str, Any]:
+        extras = {"name": self.name, "point": self._point, "builder": self._builder}
+        extras = {name: value for name, value in extras.items() if value}
+        if self._source:
+            return (
+                self._source.__getstate__() | extras | {"hold": np.append(self._period, self._lags)}
+            )
         return {letter: getattr(self, letter) for letter in LETTERS} | {
             "dt": self.dt,
             "name": self.name,
@@ -379,6 +495,7 @@ class Plant:
             "performance": self.performance_labels,
             "measurements": self.measurement_labels,
             **(self.network._asdict() if self.network else {}),
+            **extras,
         }
 
     A = _matrix("A", "The state matrix.")
@@ -431,8 +548,8 @@ class Plant:
         """
         inputs = self.disturbance_labels + self.control_labels
         z = labels.kept_apart(self.performance_labels, inputs + self.measurement_labels, "z")
-        matrices = self._system.whole[:4]
-        return self._state_space(matrices, inputs, z + self.measurement_labels, self._system_name)
+        matrices, outputs = self._at_samples.whole[:4], z + self.measurement_labels
+        return systems.state_space(self, matrices, inputs, outputs, self._system_name)
 
     def sample(
         self,
@@ -457,9 +574,8 @@ class Plant:
             raise ValueError(f"This plant is sampled already, at dt={self.dt}. Sample its source.")
         discrete = sampled(self.sys, dt, method, alpha, prewarp_frequency)
         matrices = partition.by_count(discrete, self.ncon, self.nmeas)
-        return self._build(
-            self.__getstate__() | {name: matrices[name] for name in (*LETTERS, "dt")}
-        )
+        changes = {name: matrices[name] for name in (*LETTERS, "dt")}
+        return self._derived(changes, "sample", dt, method, alpha, prewarp_frequency)
 
     def minimal(self, tol: float = 0.0, *, verbose: bool = True) -> Self:
         """Return the plant without the modes that neither z nor y sees, such as a common angle.
@@ -485,12 +601,16 @@ class Plant:
         Dropped x[0]; states that moved along are now relative.
         ('x[1]',)
         """
-        found = without_hidden_modes(self._system, as_number(tol, "tol") * self._period)
+        return self._minimal(tol, verbose)
+
+    def _minimal(self, tol: float, verbose: bool) -> Self:
+        own = self._source or self
+        found = without_hidden_modes(own._system, as_number(tol, "tol") * own._period)
         if verbose:
-            print(describe(found, self.state_labels, self._period))
+            print(describe(found, own.state_labels, own._period))
         matrices = {letter: getattr(found.system, letter) for letter in ("A", "B", "G", "C", "Cy")}
-        states = [self.state_labels[i] for i in found.kept]
-        return self._build(self.__getstate__() | matrices | {"states": states})
+        states = [own.state_labels[i] for i in found.kept]
+        return self._derived(matrices | {"states": states}, "_minimal", tol, False)
 
     def closed_loop(self, K: Any, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the loop under u = +K y, with the disturbances as its inputs.
@@ -510,79 +630,13 @@ class Plant:
         >>> loop.A.tolist(), loop.output_labels
         ([[-2.0]], ['z[0]', 'u[0]'])
         """
-        return self._closed_loop(self._controller(K, "K"), Delay(), outputs)
+        return systems.closed_loop(self, self._controller(K, "K"), Delay(), outputs)
 
     def _controller(self, value: Any, name: str) -> Controller:
         return as_controller(value, name, self._system.gain_shape, self.dt)
 
-    def _closed_loop(
-        self, controller: Controller, delay: Delay, outputs: Any
-    ) -> control.StateSpace:
-        (n, m), nd = self.B.shape, self.ndist
-        # Each signal is a matrix on (x, u, d).
-        signals = {
-            "z": (self.C, self.D, self.H, self.performance_labels),
-            "u": (np.zeros((m, n)), np.eye(m), np.zeros((m, nd)), self.control_labels),
-            "x": (np.eye(n), 0 * self.B, 0 * self.G, labels.without_dots(self.state_labels)),
-            "y": (self.Cy, self.Dyu, self.Dyd, self.measurement_labels),
-        }
-        is_several = np.iterable(outputs) and not isinstance(outputs, str | Mapping)
-        chosen = list(outputs) if is_several else [outputs]
-        if not chosen or any(letter not in list(signals) for letter in chosen):
-            raise ValueError(
-                f"outputs must be 'z', 'u', 'x', 'y' or a tuple of these, but is {outputs!r}."
-            )
-        names: Labels = ()
-        for letter in map(str, chosen):
-            names += labels.kept_apart(signals[letter][3], self.disturbance_labels + names, letter)
-        C, D, H = (np.vstack([signals[str(each)][part] for each in chosen]) for part in range(3))
-        refuse_ill_posed(controller, self._system, delay)
-        loop = controller.close(replace(self._system, C=C, D=D, H=H), delay)
-        own = labels.numbered("xk", controller.order) + labels.numbered(
-            "xd", len(loop.A) - n - controller.order
-        )
-        states = labels.kept_apart(own, self.state_labels, "k")
-        name = f"{self._system_name}_closed_loop"
-        return self._state_space(loop[:4], self.disturbance_labels, names, name, states)
-
-    def _state_space(
-        self, matrices: Any, inputs: Labels, outputs: Labels, name: str, states: Labels = ()
-    ) -> control.StateSpace:
-        return control.StateSpace(
-            *(matrix.copy() for matrix in matrices),
-            self.dt or 0,  # python-control would simulate dt=None as discrete
-            inputs=list(inputs),
-            outputs=list(outputs),
-            states=list(self.state_labels + states),
-            name=name,
-            remove_useless_states=False,
-        )
-
-    def _roles(self) -> dict[str, Labels]:
-        roles = {
-            "state": self.state_labels,
-            "control": self.control_labels,
-            "disturbance": self.disturbance_labels,
-            "performance output": self.performance_labels,
-        }
-        return roles if self.is_state_feedback else roles | {"measurement": self.measurement_labels}
-
     def __repr__(self) -> str:
-        parts = [labels.counted(len(names), role) for role, names in self._roles().items()]
-        parts += [labels.counted(len(self.network.nodes), "node")] if self.network else []
-        parts += ["state feedback"] if self.is_state_feedback else []
-        parts += [f"dt={self.dt}"] if self.dt != 0 else []
-        return f"<Plant {self.name!r}: {', '.join(parts)}>"
+        return description.line(self)
 
     def _repr_html_(self) -> str:
-        feedback = "state feedback" if self.is_state_feedback else "output feedback"
-        time = f"discrete time, dt={self.dt}" if self.dt else "continuous time"
-        rows = "".join(
-            f"<tr><th>{labels.counted(len(names), role)}</th>"
-            f'<td style="text-align: left">{html.escape(labels.abridged(names, 8))}</td></tr>'
-            for role, names in self._roles().items()
-        )
-        caption = f"Plant <b>{html.escape(self.name)}</b>: {feedback}, {time}"
-        # The classes keep MathJax from reading a $ in a label as mathematics.
-        classes = "tex2jax_ignore mathjax_ignore"
-        return f'<table class="{classes}"><caption>{caption}</caption>{rows}</table>'
+        return description.table(self)

@@ -28,12 +28,25 @@ _REMEDY = (
 def sampled(
     sys: control.StateSpace, dt: Any, method: Any, alpha: Any, prewarp: Any
 ) -> control.StateSpace:
+    found = discretised(sys, dt, method, alpha, prewarp, "plant")
+    if method in ("zoh", "impulse"):
+        _warn_of_fast_poles(sys, found, method)
+    elif (alpha := _alpha(method, alpha)) is not None and alpha < 0.5:
+        _warn_of_lost_stability(sys.A, found.dt, alpha, method)
+    return found
+
+
+def discretised(
+    sys: control.StateSpace, dt: Any, method: Any, alpha: Any, prewarp: Any, what: str
+) -> control.StateSpace:
     dt = as_number(dt, "dt", positive=True)
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"Unknown method {method!r:.40}. Use {', '.join(map(repr, _METHODS))}.")
     alpha = _alpha(method, alpha)
     if prewarp is not None:
         prewarp = _prewarp(prewarp, alpha, dt)
+    if not sys.nstates:
+        return control.StateSpace(sys.A, sys.B, sys.C, sys.D, dt)
     try:
         with np.errstate(all="ignore"):
             found = sys.sample(dt, method, alpha, prewarp)
@@ -41,13 +54,9 @@ def sampled(
         found = None
     if found is None or not np.isfinite(found.A).all():
         raise ValueError(
-            f"At dt={dt:g}, {method!r} sends an unstable pole of this plant to infinity. Sample "
+            f"At dt={dt:g}, {method!r} sends an unstable pole of this {what} to infinity. Sample "
             "faster."
         )
-    if method in ("zoh", "impulse"):
-        _warn_of_fast_poles(sys, found, method)
-    elif alpha is not None and alpha < 0.5:
-        _warn_of_lost_stability(sys.A, dt, alpha, method)
     return found
 
 

@@ -37,7 +37,7 @@ class Scaling:
 def equilibrate(system: System, *, for_proof: bool = False) -> Scaling:
     """Scale each state, control and measurement, all of d, all of z, and time."""
     with np.errstate(all="ignore"):
-        x, u, y, d, z, rate, sound = working_units(system, for_proof)
+        x, u, y, d, z, rate, sound = working_units(system.linearised, for_proof)
         per_time = (rate * x)[:, None]
         Cy = system.Cy * x / y[:, None]
         if system.is_state_feedback:
@@ -55,6 +55,7 @@ def equilibrate(system: System, *, for_proof: bool = False) -> Scaling:
             None if system.Dyu is None else system.Dyu * u / y[:, None],
             system.own_states,
             system.leakage / rate,
+            None if system.typical is None else system.typical * y / u[:, None],
         )
         scaling = Scaling(scaled, u[:, None] / y, z / d, rate, x, z * d / rate, sound)
     factors = np.concatenate([x * x, scaling.gain.ravel(), [scaling.gamma, rate, scaling.storage]])
@@ -73,4 +74,7 @@ def aligned(system: System, shared: Scaling) -> tuple[System, float]:
     A, B, G = speed * s.A, speed * s.B * u, speed * s.G
     system = replace(s, A=A, B=B, G=G, D=s.D * u, Cy=y * s.Cy, Dyd=y * s.Dyd)
     Dyu = None if s.Dyu is None else y * s.Dyu * u
-    return replace(system, Dyu=Dyu, leakage=speed * s.leakage), own.gamma / shared.gamma
+    typical = None if s.typical is None else s.typical / ratio
+    return replace(
+        system, Dyu=Dyu, leakage=speed * s.leakage, typical=typical
+    ), own.gamma / shared.gamma

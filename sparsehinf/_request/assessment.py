@@ -90,8 +90,7 @@ def assess(
     Given the plant's ``speed``, a loop is stable only by a margin that round-off cannot explain.
     A design demands that of what it returns.
     """
-    # Each link of a PID controller stands alone, however it is realised.
-    wiring = controller.pattern if controller.parameters else controller.K != 0
-    cases = scenarios(request.plants, request.failures, request.groups, controller.pattern, wiring)
+    links = controller.pattern, controller.wiring
+    cases = scenarios(request.plants, request.failures, request.groups, *links)
     loops = request.plants, controller, cases, model or request.delay_model, bool(model), budget
     return Assessment(*loops, request=request, speed=speed)

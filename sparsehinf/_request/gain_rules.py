@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from sparsehinf._controllers.tunable import Tunable
 from sparsehinf._numerics.system import Array
 from sparsehinf._plants.controller import Controller, parts
 from sparsehinf._plants.labels import counted
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Verdict
 
+# A time constant is held as the difference of two rates.
+_ROUND_OFF = 1e-7
+
 
 def gain_verdicts(request: Request, controller: Controller) -> Iterator[Verdict]:
-    form, shape, K = request.form, controller.shape, controller.K
+    form, shape = request.form, controller.shape
     gains = np.array(list(controller.gains.values()))
 
     def each(value: Any, default: Any = None) -> Array:
@@ -26,31 +30,45 @@ def gain_verdicts(request: Request, controller: Controller) -> Iterator[Verdict]
         return Verdict(name, not count, lambda: f"{counted(count, noun)} {fault}")
 
     if controller.parameters:
-        made = Controller.pid(controller.parameters, controller.period).K
-        same = made.shape == K.shape and np.allclose(made, K, rtol=1e-7, atol=1e-12)
+        same = controller.is_realised
         verb = "realises" if same else "does not realise"
         yield Verdict("parameters", same, lambda: f"K {verb} them")
     pattern, limit = each(request.pattern, True) != 0, each(request.max_gain, math.inf) * 1.0
     if request.pattern is not None:
         noun = "link" if controller.order else "nonzero"
         yield none_of("pattern", controller.pattern & ~pattern, "outside it", noun)
+    if not (given := form.settings()).get("controller", "gain").isidentifier():
+        beyond = _beyond_limits(request.tunable, controller)
+        yield Verdict("limits", not beyond, lambda: f"broken by {beyond or 'no parameter'}")
+        return
     if np.isfinite(limit).any():
         sizes = np.abs(gains)
         over = sizes > (limit if controller.parameters else _on_entries(limit, controller))
         yield none_of("max_gain", over, f"above the limit; the largest is {sizes.max():.6g}")
     allowed = pattern & (limit > 0)
-    if form.tied is not None:
-        members = allowed & ((tied := each(form.tied)) != 0)
+    if "tied" in given:
+        members = allowed & ((tied := each(given["tied"])) != 0)
         _, first, ties = np.unique(np.abs(tied[members]), return_index=True, return_inverse=True)
         values = (gains * np.sign(tied))[:, members]
         yield none_of("tied", values != values[:, first[ties]], "unlike the first of their tie")
-    if form.fixed is not None:
-        fixed = each(form.fixed)
+    if "fixed" in given:
+        fixed = each(given["fixed"])
         yield none_of("fixed", (gains != fixed) & ~np.isnan(fixed), "not at the value given")
-    if form.lower is not None:
-        yield none_of("lower", allowed & (gains < each(form.lower)), "below the limit")
-    if form.upper is not None:
-        yield none_of("upper", allowed & (gains > each(form.upper)), "above the limit")
+    if "lower" in given:
+        yield none_of("lower", allowed & (gains < each(given["lower"])), "below the limit")
+    if "upper" in given:
+        yield none_of("upper", allowed & (gains > each(given["upper"])), "above the limit")
+
+
+def _beyond_limits(tunable: Tunable, controller: Controller) -> str:
+    """Name the parameters that break a limit, a tie or a fixed value by more than round-off."""
+    nearest = tunable.values(tunable.structure.projected(tunable.gain(controller)))
+    given = controller.parameters
+    return ", ".join(
+        name
+        for name, value in nearest.items()
+        if name not in given or not np.allclose(given[name], value, rtol=_ROUND_OFF, atol=0)
+    )
 
 
 def _on_entries(limit: Array, controller: Controller) -> Array:

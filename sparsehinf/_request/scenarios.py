@@ -47,7 +47,7 @@ def as_plants(value: Any) -> tuple[Plant, ...]:
 
 
 def plant_names(plants: Sequence[Plant]) -> list[str]:
-    names = [plant.name for plant in plants]
+    names = [plant._title for plant in plants]
     distinct = len(set(names)) == len(names)
     return names if distinct else [f"{name}[{index}]" for index, name in enumerate(names)]
 

@@ -49,9 +49,7 @@ def _rounded(controller: Controller, digits: int) -> Controller:
         return result
 
     if controller.parameters:
-        return Controller.pid(
-            {name: typed(value) for name, value in controller.parameters.items()}, controller.period
-        )
+        return controller.rebuilt({name: typed(v) for name, v in controller.parameters.items()})
     return replace(controller, K=typed(controller.K))
 
 

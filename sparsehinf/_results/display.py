@@ -8,6 +8,23 @@ Rows = Sequence[Sequence[str]]
 MOST_ROWS = 40
 
 
+class Page(str):
+    """Text that shows as itself at a prompt, and as HTML in a notebook."""
+
+    _html: str
+
+    def __new__(cls, text: str, markup: str = "") -> "Page":
+        page = super().__new__(cls, text)
+        page._html = markup
+        return page
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
 def cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from sparsehinf._plants.labels import counted
+from sparsehinf._plants.pid_controller import PidController
 from sparsehinf._request.loops import Loops
 from sparsehinf._results import display
 from sparsehinf._results.digits import FEWEST, spelt
@@ -51,16 +52,15 @@ class Links(tuple[Link | PidLink, ...]):
     def _of(cls, loops: Loops, digits: Callable[[], int]) -> Self:
         """List a controller's links. ``digits`` takes work, so only printing calls it."""
         controller, gains, plant = loops.controller, loops.controller.gains, loops.plants[0]
-        kind: Any = PidLink if controller.parameters else Link
+        kind: Any = PidLink if "Kp" in gains else Link
         u, y = plant.control_labels, plant.measurement_labels
         links = cls(
             kind(u[i], y[j], *(float(values[i, j]) for values in gains.values()))
             for i, j in np.argwhere(controller.pattern)
         )
-        links._columns = (
-            tuple(gains) if controller.parameters else ("Dk" if controller.order else "gain",)
-        )
-        links._tau = float(controller.parameters["tau"]) if "tau" in controller.parameters else None
+        links._columns = ("Dk" if controller.order else "gain",) if "K" in gains else tuple(gains)
+        if isinstance(controller, PidController) and "tau" in controller.parameters:
+            links._tau = float(controller.parameters["tau"])
         links._digits = digits
         return links
 

@@ -1,8 +1,11 @@
-"""Bring saved results back."""
+"""Bring saved results and exported controllers back."""
 
 import os
 
-from sparsehinf._files import archive, matlab_export
+import control
+
+from sparsehinf._files import archive, controller_import, matlab_export
+from sparsehinf._plants.frozen import Parameters
 from sparsehinf._plants.reading.contents import regular_file
 from sparsehinf._results.result import Result
 from sparsehinf._results.saving import points_of
@@ -43,6 +46,30 @@ def load(path: str | os.PathLike[str]) -> Result | TradeoffResult:
     points = points_of([vars(result) for result in results])
     matlab_export.refuse_edits(source, found, results[0].plant, points)
     return saved
+
+
+def read_controller(path: str | os.PathLike[str]) -> control.StateSpace:
+    """Return the controller of u = +K y that `Result.export` wrote to a CSV or JSON file.
+
+    The system has the file's labels and dt, and its ``parameters`` as an attribute. `evaluate` and
+    ``solve(initial=...)`` take it as they would the result itself.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import sparsehinf as sh
+    >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.export(path := pathlib.Path(folder, "gain.csv"))
+    ...     sh.read_controller(path).D.tolist()
+    [[-3.0]]
+    """
+    found = controller_import.read(regular_file(path))
+    labels = {"inputs": found.measurements, "outputs": found.controls, "states": found.states}
+    matrices = (M.copy() for M in found.matrices)
+    sys = control.StateSpace(*matrices, found.dt, remove_useless_states=False, **labels)
+    sys.parameters, sys._blocks = Parameters(found.parameters), found.blocks
+    return sys
 
 
 def _rebuilt(manifest: Json, read: Reader) -> Result | TradeoffResult:

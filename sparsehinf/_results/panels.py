@@ -143,7 +143,9 @@ def _time_panel(loops: Assessment, spec: TimeSpec, title: str, end: float | None
         high = np.where(is_band | (slope > 0), up, math.inf)[slope != 0].max()
         low = np.where(is_band | (slope < 0), down, -math.inf)[slope != 0].min()
         bands.append((start * plant._period, low, high))
-    return TimePanel(title, series, _unit(loops, True), end, bool(plant.dt), bands)
+    return TimePanel(
+        title, series, _unit(loops, True), end, bool(plant.dt and not plant._source), bands
+    )
 
 
 def step_panels(loops: Assessment, inputs: Any, outputs: Any, end: float | None) -> list[TimePanel]:

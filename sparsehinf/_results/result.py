@@ -13,6 +13,7 @@ import numpy as np
 from sparsehinf._numerics.certificate import certify
 from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.threads import computing
+from sparsehinf._plants import systems
 from sparsehinf._plants.controller import Controller
 from sparsehinf._plants.frozen import Parameters, Rebuilt, Settings, frozen_copy
 from sparsehinf._plants.inputs import as_array, as_gain, as_groups, as_matrix
@@ -24,7 +25,7 @@ from sparsehinf._request.lower_bounds import lower_bound_of
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.requirement import Claims
 from sparsehinf._request.scenarios import Scenario, as_plants
-from sparsehinf._results import summary
+from sparsehinf._results import display, summary
 from sparsehinf._results.cases import Cases
 from sparsehinf._results.deferred import (
     is_pending,
@@ -38,8 +39,10 @@ from sparsehinf._results.links import Links
 from sparsehinf._results.margins import Margins, margins
 from sparsehinf._results.network import digraph
 from sparsehinf._results.result_plots import ResultPlots
+from sparsehinf._results.sampling import longest_period, sampled
 from sparsehinf._results.saving import export, save
 from sparsehinf._results.spec_table import SpecTable, spec_table
+from sparsehinf._results.uncertainty import worst_point
 from sparsehinf._results.verification import Verification, verify
 from sparsehinf._results.worst_case import WorstCase, worst_case
 from sparsehinf._solve.evidence import unrefuted
@@ -55,13 +58,16 @@ class Result(Rebuilt, ResultPlots):
     plant : Plant
         The first plant. `P` and `closed_loop` belong to it, with no failure.
     other_plants : tuple of Plant
-        The rest, if the design had a list of plants.
+        The rest, if the design had a list of plants, and then the members of any uncertain ones
+        that were tried.
     K : ndarray
         The gain, with a row for each control and a column for each measurement. Its zeros are
         exact. The sign is opposite to that of `control.lqr`. For a controller with states it is
         ``[[Dk, Ck], [Bk, Ak]]``.
     parameters : mapping
-        "Kp" and "Ki" of a PI controller, and also "Kd" and "tau" of a PID one; otherwise empty.
+        Each tuned value by name, in physical units: "Kp" and "Ki" of a PI controller, also "Kd"
+        and "tau" of a PID one, and all those of a controller made of blocks. It is empty for a
+        lone `gain` or `fixed_order`.
     gamma : float
         The H∞ norm of the closed loop, computed from `K`; the highest over the `cases`.
     worst_gamma : float
@@ -155,9 +161,7 @@ class Result(Rebuilt, ResultPlots):
 
     @cached_property
     def _controller(self) -> Controller:
-        return Controller(
-            self.K, self.plant._system.gain_shape, float(self.plant.dt or 0), self.parameters
-        )
+        return self._request.controller(self.K, self.parameters)
 
     @cached_property
     def _request(self) -> Request:
@@ -184,7 +188,7 @@ class Result(Rebuilt, ResultPlots):
         loops = self._loops
         if len(loops.cases) == 1:
             return self
-        controller, plant = loops.controller_in(case), loops.plants[case.position]
+        controller, plant = loops.controller_in(case), loops.plants[case.position]._plain
         with computing():
             gamma, lower_bound = loops.true(case).peak.gamma, lower_bound_of(plant, case.lost)
             P, level = certify(loops.closed(case), gamma)
@@ -199,7 +203,7 @@ class Result(Rebuilt, ResultPlots):
             lower_bound_case=case.name,
             status=Status.EVALUATED if gamma < math.inf else Status.UNSTABLE,
             message=f"This is the case {case.name!r}.",
-            settings=self._request.for_one_case(case.position).settings(),
+            settings=self._request.for_one_case(case.position).settings() | controller.settings(),
         )
 
     @cached_property
@@ -266,13 +270,72 @@ class Result(Rebuilt, ResultPlots):
         The report is true unless a check fails, and printing it lists them. A result that openly
         has no `P` can still pass, and the report then says that it has none.
         """
-        claims = Claims(self.gamma)
-        if self._request.gain_tolerance:
-            unsearched = np.full((len(self.specs), 2), math.nan)
-            worst = unsearched if self.worst_specs is None else self.worst_specs
-            claims = Claims(self.gamma, self.worst_gamma, worst)
         afresh = assess(self._request, self._controller)
-        return verify(afresh, claims, self.lower_bound, (self.P, self.certified_gamma))
+        return verify(afresh, self._claims, self.lower_bound, (self.P, self.certified_gamma))
+
+    @property
+    def _claims(self) -> Claims:
+        if not self._request.gain_tolerance:
+            return Claims(self.gamma)
+        unsearched = np.full((len(self.specs), 2), math.nan)
+        worst = unsearched if self.worst_specs is None else self.worst_specs
+        return Claims(self.gamma, self.worst_gamma, worst)
+
+    @property
+    def worst_values(self) -> dict[str, float]:
+        """The values of any uncertain parameters at which γ is highest."""
+        return {each.name: each.value for each in worst_point(self._loops)[1]}
+
+    def sample(
+        self,
+        dt: float,
+        method: str = "tustin",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+    ) -> "Result":
+        """Return the result for this controller as a computer runs it every `dt` seconds.
+
+        The controller is discretised, y is sampled and u is held, while the plant stays continuous.
+        γ and the specifications count what z does between the samples too, under a d that is
+        constant over each period. γ is inf if that loop is unstable, and tends to this result's as
+        `dt` shrinks. The `message` and `verify` tell whether the request is still met.
+
+        The other arguments are those of `Plant.sample`, and apply to the controller.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> result = sh.evaluate(sh.Plant.from_matrices(A=1, B=1, G=1, C=1), K=-3)
+        >>> round(result.sample(0.01).gamma, 3), result.sample(1).gamma
+        (0.5, inf)
+        """
+        return sampled(self, dt, method, alpha, prewarp_frequency)
+
+    def longest_period(self, method: str = "tustin", *, loss: float | None = None) -> float:
+        """Return the longest period in seconds up to which `sample` still meets the request.
+
+        That asks for a stable loop and every limit. Periods are tried in steps of 20%, and the
+        last step is bisected. It is 0 if even the shortest fails, as it may where a limit binds.
+
+        Parameters
+        ----------
+        method : str
+            As for `sample`.
+        loss : float, optional
+            The share by which `objective` may rise, such as 0.1. By default it is free.
+
+        Examples
+        --------
+        >>> import sparsehinf as sh
+        >>> sh.evaluate(sh.Plant.from_matrices(A=0, B=1, G=1, C=1), K=-3).longest_period()
+        0.66...
+        """
+        return longest_period(self, method, loss)
+
+    def summary(self, *, sampling: bool = False) -> display.Page:
+        """Return what printing the result shows; with `sampling`, its `longest_period` too."""
+        rows = list(summary.sampling_rows(self)) if sampling else []
+        return display.Page(summary.text(self, rows), summary.html(self, rows))
 
     def closed_loop(self, *, outputs: str | Sequence[str] = "z") -> control.StateSpace:
         """Return the closed loop, with the disturbances as inputs and the plant's labels and dt.
@@ -280,7 +343,7 @@ class Result(Rebuilt, ResultPlots):
         `outputs` is any of "z", "u", "x" and "y", as in `Plant.closed_loop`. The states are the
         plant's, the controller's and the delays', which in continuous time are Padé approximants.
         """
-        return self.plant._closed_loop(self._controller, self._request.delay_model, outputs)
+        return systems.closed_loop(self.plant, self._controller, self._request.delay_model, outputs)
 
     def controller(self) -> control.StateSpace:
         """Return u = +K y as a system with the plant's labels and dt, and without any delay.
@@ -363,9 +426,9 @@ class Result(Rebuilt, ResultPlots):
         """Write the controller alone to a ``.csv`` or ``.json`` file, labelled and exact.
 
         The file has the sign convention, dt, and K or else Ak, Bk, Ck and Dk, with any
-        `parameters`. It is for other programs: `load` reads only what `save` wrote.
+        `parameters`. It is for other programs, and `read_controller` reads it back.
         """
-        export(path, self.controller(), self.parameters)
+        export(path, self.controller(), self.parameters, self._controller.settings())
 
     def __repr__(self) -> str:
         return summary.line(self)

@@ -22,10 +22,12 @@ from sparsehinf._plots.history import plot_history
 from sparsehinf._plots.pattern import link_sizes, plot_pattern
 from sparsehinf._plots.responses import plot_panels
 from sparsehinf._plots.sigma import Curve, plot_sigma
+from sparsehinf._plots.uncertainty import plot_uncertainty
 from sparsehinf._request.assessment import Assessment
 from sparsehinf._request.requirements.pole_region import PoleSpec
 from sparsehinf._results import panels
 from sparsehinf._results.history import History
+from sparsehinf._results.uncertainty import gamma_map
 
 
 class ResultPlots(ABC):
@@ -140,6 +142,14 @@ class ResultPlots(ABC):
         intact = np.array([lost is None for lost in losses])
         bounds = loops.request.bounds[list(positions)]
         return plot_cases(names, loops.gammas, intact, bounds, self.lower_bound, ax)
+
+    def plot_uncertainty(self, *names: str, ax: Axes | None = None) -> control.ControlPlot:
+        """Draw γ over one or two uncertain parameters, with the others at their worst values.
+
+        The `names` may be left out if the plant has no more. `ax` is as in `plot_pattern`.
+        """
+        with computing():
+            return plot_uncertainty(*gamma_map(self._loops, names), ax)
 
     def plot_specs(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
         """Draw each specification's response in its cases, with the forbidden region shaded.

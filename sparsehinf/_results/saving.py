@@ -32,10 +32,12 @@ def save(path: str | os.PathLike[str], results: Sequence[Fields], sweep: Fields)
         )
 
 
-def export(path: str | os.PathLike[str], sys: control.StateSpace, parameters: Fields) -> None:
+def export(
+    path: str | os.PathLike[str], sys: control.StateSpace, parameters: Fields, blocks: Fields
+) -> None:
     matrices = sys.A, sys.B, sys.C, sys.D
     labels = sys.output_labels, sys.input_labels, sys.state_labels
-    controller = controller_export.Exported(matrices, parameters, sys.dt, *labels)
+    controller = controller_export.Exported(matrices, parameters, sys.dt, *labels, blocks)
     controller_export.write(as_path(path), controller)
 
 

@@ -100,7 +100,7 @@ def _same(first: Plant, second: Plant) -> bool:
     """Tell whether two plants are copies, as those of a parallel sweep are."""
     if first is second:
         return True
-    one, other = first.__getstate__(), second.__getstate__()
+    one, other = first._plain.__getstate__(), second._plain.__getstate__()
     return one.keys() == other.keys() and all(
         type(a) is type(b) and (np.array_equal(a, b) if isinstance(a, np.ndarray) else a == b)
         for a, b in zip(one.values(), other.values(), strict=True)
@@ -109,7 +109,9 @@ def _same(first: Plant, second: Plant) -> bool:
 
 def _arguments(plant: Plant) -> Json:
     nodes = {"nodes": {"tuple": _plain_nodes(plant.network.nodes)}} if plant.network else {}
-    return plant.__getstate__() | nodes
+    point = [{"tuple": list(each)} for each in plant._point]
+    # The function that builds an uncertain plant is code, which a file never holds.
+    return plant._plain.__getstate__() | nodes | ({"point": {"tuple": point}} if point else {})
 
 
 def _plain_nodes(nodes: Nodes) -> list[Any]:

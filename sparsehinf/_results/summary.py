@@ -1,11 +1,13 @@
 """What printing a result shows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from sparsehinf._controllers.tunable import matrix_text
+from sparsehinf._controllers.wired import BlockController
 from sparsehinf._numerics import crests
 from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.paths import feedback_part
@@ -15,6 +17,7 @@ from sparsehinf._numerics.true_loop import slowest_pole
 from sparsehinf._numerics.zeros import transmission_zeros
 from sparsehinf._plants.controller import Controller
 from sparsehinf._plants.labels import abridged, conjugates, counted, seconds
+from sparsehinf._plants.ranges import ranges_text
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements.requirement import Claims
 from sparsehinf._request.scenarios import Scenario
@@ -29,6 +32,7 @@ _DIRECT_PHASES = {"prune", "swap", "polish", "neighbour", "restart"}
 _MOST_LINKS, _MOST_ENTRIES, _MOST_FOR_ZEROS = 10, 36, 200
 # Round-off moves a double integrator's poles by about this share of the controller's speed.
 _MARGINAL = 1e-7
+_LOSS = 0.1
 
 
 # A `result` is untyped here, so that Result can import this module.
@@ -38,7 +42,8 @@ def line(result: Any) -> str:
     size = f"largest gain {result.largest_gain:.4g}"
     if order := result._controller.order:
         size = counted(order, "state")
-    missed = "misses a limit, " * any(row.met is False for row in result.specs)
+    is_over = request.bounds.max() < result.gamma < math.inf
+    missed = "misses a limit, " * (is_over or any(row.met is False for row in result.specs))
     return (
         f"<Result: {objective}{missed}gamma={result.gamma:.6g} ({lower_bound(result)}), "
         f"{result.nnz} of {result.pattern.size} {_noun(result)}, "
@@ -48,15 +53,16 @@ def line(result: Any) -> str:
     )
 
 
-def text(result: Any) -> str:
-    tables = filter(None, (_rows(result), _specs(result), _gains(result)))
+def text(result: Any, more: Sequence[Row] = ()) -> str:
+    tables = filter(None, (_rows(result, more), _specs(result), *_gains(result)))
     return f"{_title(result)}\n" + "\n\n".join(display.text_table(rows, "  ") for rows in tables)
 
 
-def html(result: Any) -> str:
-    summary, gains = display.html_table(_title(result), _rows(result)), _gains(result)
+def html(result: Any, more: Sequence[Row] = ()) -> str:
+    summary = display.html_table(_title(result), _rows(result, more))
     summary += result.specs._repr_html_() if result._request.specs else ""
-    return summary + (display.html_table("u = +K y", gains[1:], gains[0]) if gains else "")
+    tables = (display.html_table("u = +K y", rows[1:], rows[0]) for rows in _gains(result))
+    return summary + "".join(tables)
 
 
 def _specs(result: Any) -> display.Rows:
@@ -86,7 +92,7 @@ def lacks_certificate(result: Any) -> bool:
 
 
 def _title(result: Any) -> str:
-    count = len(result.other_plants)
+    count = len(result.other_plants) - len(result._request.origins)
     others = f" and {counted(count, 'other plant')}" if count else ""
     return f"{result._request.design or 'Result'} on {result.plant.name!r}{others}"
 
@@ -95,8 +101,21 @@ def _noun(result: Any) -> str:
     return "links" if result._controller.order or result.parameters else "nonzeros"
 
 
-def _rows(result: Any) -> list[Row]:
-    return [*_performance(result), *_controller(result), *_run(result)]
+def _rows(result: Any, more: Sequence[Row]) -> list[Row]:
+    return [*_performance(result), *_controller(result), *more, *_run(result)]
+
+
+def sampling_rows(result: Any) -> Iterator[Row]:
+    def period(loss: float | None) -> str:
+        found = result.longest_period(loss=loss)
+        return f"{found:.3g} s" if 0 < found < math.inf else "any tried" if found else "none found"
+
+    request = result._request
+    text = f"{period(None)} to stay stable and within every limit, by Tustin's rule"
+    if request.gamma_weight and result.gamma < math.inf:
+        what = "the objective" if request.objectives else "gamma"
+        text += f"; {period(_LOSS)} to keep {what} within {_LOSS:.0%}"
+    yield "longest period", text
 
 
 def _performance(result: Any) -> Iterator[Row]:
@@ -111,6 +130,10 @@ def _performance(result: Any) -> Iterator[Row]:
     if several:
         worst = loops.cases[loops.gammas.argmax()]
         yield "worst case", f"{worst.name!r}, of {len(loops.cases)} cases"
+    for k in dict.fromkeys(result._request.origins):
+        yield "uncertain", f"{ranges_text(loops.plants[k]._point)} (searched, not proved)"
+    if method := result.settings.get("sampled_by"):
+        yield "sampling", f"every {result.plant.dt:g} s with u held; the controller by {method!r}"
     if bounds.min() < bounds.max():
         own = bounds[[case.position for case in loops.cases]]
         k = (loops.gammas / own).argmax()
@@ -147,7 +170,8 @@ def gain_error(result: Any) -> str:
 
 
 def delay(result: Any) -> str:
-    if not np.any(lengths := result._request.delay):
+    lags = result.plant._lags if result.plant._source else 0
+    if not np.any(lengths := result._request.delay + lags):
         return ""
     unit = "samples" if result.plant.dt is True else "s"
     return f"{'up to ' * bool(np.ptp(lengths))}{np.max(lengths):.6g} {unit}"
@@ -184,7 +208,9 @@ def pole_text(pole: complex, loops: Loops) -> str:
 def _controller(result: Any) -> Iterator[Row]:
     loops: Loops = result._loops
     controller, states = loops.controller, counted(loops.controller.order, "state")
-    if controller.parameters:
+    if isinstance(controller, BlockController):
+        form = f"{_formula(controller)} with {states}"
+    elif controller.parameters:
         form = f"{'PID' if 'Kd' in controller.parameters else 'PI'} with {states}"
     else:
         form = f"dynamic with {states}" if controller.order else "static gain"
@@ -247,14 +273,28 @@ def _run(result: Any) -> Iterator[Row]:
     yield "time", seconds(result.time) + steps
 
 
-def _gains(result: Any) -> display.Rows:
-    """Return PID gains by link or a small controller's matrices, under a header; or nothing."""
+def _formula(controller: BlockController) -> str:
+    return repr(controller.blocks.form).replace("controllers.", "").replace("control.", "")
+
+
+def _gains(result: Any) -> list[display.Rows]:
+    """Return tables with headers: of blocks, of PID gains, or of a small controller's matrices."""
+    if isinstance(controller := result._controller, BlockController):
+
+        def spell(value: float) -> str:
+            return spelt(value, result._digits, "")
+
+        # The formulas have rounded products, and only the parameters are for typing in.
+        blocks = controller.written(lambda value: spelt(value, FEWEST, ""))
+        values = [(n, matrix_text(np.atleast_2d(v), spell)) for n, v in result.parameters.items()]
+        tables = [("block", "as tuned"), *blocks], [("parameter", "value"), *values]
+        return [rows for rows in tables if rows[1:]]
     if result.parameters and result.nnz:
-        return result.links()._table(_MOST_LINKS)
+        return [result.links()._table(_MOST_LINKS)]
     if not result._controller.order or result.K.size > _MOST_ENTRIES:
         return []
     rows = [("matrix", "entries")]
     for name, M in zip(("Ak", "Bk", "Ck", "Dk"), result._controller.loop[:4], strict=True):
         lines = (", ".join(spelt(gain, result._digits, "") for gain in row) for row in M + 0.0)
         rows.append((name, f"[[{'], ['.join(lines)}]]"))
-    return rows
+    return [rows]

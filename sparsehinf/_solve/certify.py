@@ -13,7 +13,7 @@ from sparsehinf._methods.direct.direct import is_optimal
 from sparsehinf._methods.direct.high_gain import gain_runs_away
 from sparsehinf._methods.direct.stall import clearly_better
 from sparsehinf._methods.ilmi.kkt import kkt_residual
-from sparsehinf._numerics.budget import Budget, OutOfTime
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
 from sparsehinf._numerics.system import Array
 from sparsehinf._numerics.threads import computing
 from sparsehinf._request.assessment import assess
@@ -25,6 +25,7 @@ from sparsehinf._solve.obstacles import likely_obstacle
 from sparsehinf._solve.record import Entry
 from sparsehinf._solve.revision import keep_nominal_unless_cured, keep_what_holds
 from sparsehinf._solve.status import Status
+from sparsehinf._solve.uncertainty import widened
 
 R = TypeVar("R")
 
@@ -35,6 +36,10 @@ _CLEARLY = 0.02
 # Limits conflict if each is missed by at least this share of the worst miss.
 _TIED = 0.8
 _FILTER_RUNS_AWAY = " That does not limit 1/tau, so if tau is tiny, choose it with pid(tau=...)."
+_BLOCK_RUNS_AWAY = (
+    " That limits only the gains of the links, so give any other value that has run away limits "
+    "with controllers.parameter."
+)
 _STALLED = " The cause: the descent stalled, although a better gain lies nearby."
 
 
@@ -46,7 +51,7 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
     with computing():
         journal.fall_back()
         keep_nominal_unless_cured(journal, budget)
-        keep_what_holds(journal)
+        keep_what_holds(journal, budget)
         if (best := journal.best) is None:
             raise _failure(journal, result, budget)
         task = journal.task
@@ -58,7 +63,9 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
             converged = journal.status == Status.CONVERGED
             if converged and gain_runs_away(problem, K, gamma, lower_bound, fast, journal.deadline):
                 journal.status = Status.GAIN_UNBOUNDED
-                if task.request.form.tunes_tau:
+                if not task.request.form.is_lone:
+                    journal.detail += _BLOCK_RUNS_AWAY
+                elif task.request.form.tunes_tau:
                     journal.detail += _FILTER_RUNS_AWAY
             elif converged and with_checks and _has_stalled(journal, K, gamma):
                 journal.status, journal.detail = Status.NUMERICAL_TROUBLE, _STALLED
@@ -110,6 +117,10 @@ def _fields(
 
 def _failure(journal: Journal, result: Callable[..., Any], budget: Budget) -> SynthesisError:
     asked, miss = journal.task.asked, journal.near_miss
+    if miss and journal.task.request.uncertain:
+        journal.task = widened(journal.task, miss.gain, budget)
+        miss = journal.measured(miss.gain, miss.phase, budget=UNLIMITED)
+        miss = miss if miss.gamma < math.inf else None
     if miss and journal.task.delay.order and not journal.checked(miss.gain).is_stable:
         miss = None
     wanted = "stabilising gain" + (" with this decay_rate" if asked.decay else "")

@@ -37,7 +37,7 @@ def refuse_direct_terms(task: Task) -> None:
                 "outputs."
             )
         gains = direct_gains(view, own.pattern | (own.K0 != 0))
-        is_needed = not len(task.asked.structure) or form.kind in ("pi", "pid")
+        is_needed = not len(task.asked.structure) or form.kind not in ("gain", "fixed_order")
         if gains.any() and (is_needed or own.K0[gains].any()):
             H = np.abs(view.D) @ gains @ np.abs(view.Dyd)
             term = spec.direct_term(plant, H) if H.any() else "a direct term"

@@ -9,7 +9,7 @@ import numpy as np
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.delay_sweep import TooManyTurns
 from sparsehinf._numerics.system import Array
-from sparsehinf._plants.controller import Delay
+from sparsehinf._plants.controller import Controller, Delay
 from sparsehinf._request.assessment import Assessment, assess
 from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._solve.record import Entry
@@ -58,18 +58,23 @@ def _worst_gamma(task: Task, entry: Entry, budget: Budget) -> tuple[float, float
     return worst, unit * max(height for height, _ in corners) / allowed if allowed else math.inf
 
 
-def corner_loops(
-    task: Task, K: Array, budget: Budget, model: Delay | None = None
-) -> list[Assessment]:
-    """Judge a gain as it is, and then under the errors that each term's search finds worst.
-
-    The loops have the true delays, unless a ``model`` is given or they cannot be decided.
-    """
-    problem, scaled, request = task.problem, K / task.scaling.gain, task.request
+def corner_controllers(task: Task, K: Array, budget: Budget) -> list[Controller]:
+    """Return a gain's controller, and then those under the errors that each term finds worst."""
+    problem, scaled = task.problem, K / task.scaling.gain
     error, terms = problem.error or task.error, (problem.lead, *problem.limits)
     found = (error.corners(t, problem.distinct(scaled), scaled, budget) for t in terms if t.limit)
     errors = {c.errors.tobytes(): c.errors for own in found for _, c in own if c.errors is not None}
-    controllers = [task.controller(K * factors) for factors in (1.0, *errors.values())]
+    return [task.controller(K * factors) for factors in (1.0, *errors.values())]
+
+
+def corner_loops(
+    task: Task, K: Array, budget: Budget, model: Delay | None = None
+) -> list[Assessment]:
+    """Judge each of a gain's `corner_controllers`.
+
+    The loops have the true delays, unless a ``model`` is given or they cannot be decided.
+    """
+    request, controllers = task.request, corner_controllers(task, K, budget)
     with suppress(TooManyTurns):
         loops = [assess(request, each, model=model, budget=budget) for each in controllers]
         for each in loops:

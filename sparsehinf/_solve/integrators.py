@@ -22,13 +22,14 @@ _ROUND_OFF = 1e3 * EPS
 
 def without_stuck_integrators(task: Task, start: Array | None = None) -> Task:
     """Hold Ki at zero where it must be. Given the choice, keep the integrators of a ``start``."""
-    if not isinstance(tunable := task.tunable, Pid):
+    if not (isinstance(tunable := task.tunable, Pid) and tunable.has_integrators):
         return task
     structure, feeds = task.problem.structure, tunable.integrator_of_parameters()
     rng, free = np.random.default_rng(0), np.ones(len(structure), bool)
     # Under generic gains the rank is the highest that any gains reach.
-    theta = np.clip(rng.uniform(0.02, 0.1, len(free)), structure.lower, structure.upper)
-    theta *= rng.choice([-1, 1], len(free)) * (structure.lower == -structure.upper)
+    theta, low, high = rng.uniform(0.02, 0.1, len(free)), structure.lower, structure.upper
+    theta *= np.where(low >= 0, 1, np.where(high <= 0, -1, rng.choice([-1, 1], len(free))))
+    theta = theta.clip(low, high) * [trait.is_gain for trait in tunable.traits]
     used = np.zeros(len(free)) if start is None else task.asked.structure.parameters(start) != 0
     order = np.argsort(~(used @ feeds).astype(bool), kind="stable")
     chooses_links = task.asked.penalty_weight > 0
@@ -48,6 +49,8 @@ def without_stuck_integrators(task: Task, start: Array | None = None) -> Task:
             # A design that chooses its links may do without these.
             if idle.any() and free.all() and scenario.lost is None and not chooses_links:
                 raise InfeasibleError(_refusal(plant, _named(task, idle)))
+            if (gone & ((low > 0) | (high < 0))).any():
+                break
             free &= ~gone
     if free.all():
         return task

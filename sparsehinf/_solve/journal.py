@@ -68,6 +68,10 @@ class Journal:
         self.rank: Callable[[Entry], float] = _by_objective
         # Whether the run has something else to return, should this descent find no start.
         self.is_optional = False
+        # Whether it only follows a small change of the task, for which no restart is needed.
+        self.is_nearly_done = False
+        # The gain for which the uncertain plants were last searched, and the count of plants then.
+        self.searched: tuple[Array, int] = np.zeros(0), 0
         self._P: Array | None = None
         self._relayed = 0
         self._shortfall = math.inf, math.inf
@@ -97,7 +101,8 @@ class Journal:
         self.records = [record for record in history if isinstance(record, Entry)]
         self.best = self.records[-1]
         self._began -= self.best.time
-        if self.task.delay.order:  # that run may have had another model of the delays
+        # That run may have had another model of the delays, or other members of its plants.
+        if self.task.delay.order or self.task.request.origins:
             self.best = self.measured(self.best.gain, self.best.phase, budget=UNLIMITED)
 
     def begin_again(self, task: Task) -> None:

@@ -14,7 +14,7 @@ from sparsehinf._solve.endings import ends_as_status
 from sparsehinf._solve.integrators import without_stuck_integrators
 from sparsehinf._solve.journal import Journal, NoGain, Optimise, Stop
 from sparsehinf._solve.options import Options
-from sparsehinf._solve.posing import posed, reposed, tunable_for
+from sparsehinf._solve.posing import posed, reposed
 from sparsehinf._solve.record import Entry, Record
 from sparsehinf._solve.shaping import shaped_start
 from sparsehinf._solve.status import Status
@@ -31,14 +31,15 @@ def from_simpler_form(journal: Journal, optimise: Optimise, budget: Budget) -> A
     Then look for a better start. A sparse design does so only where that is cheap.
     """
     task, form, options = journal.task, journal.task.request.form, journal.options
-    if (simpler := form.simpler()) is None:
+    if not form.has_shapes:
         return None
     if task.asked.penalty_weight and not (task.asked.gamma_weight and is_small(task.problem)):
         return None
-    if form.order is None:  # only a start, from which a further term leads far
+    if form.kind != "fixed_order":  # only a start, from which a further term leads far
         options = replace(options, restarts=0)
-    request = replace(task.request.least_gamma(), form=simpler)
-    journal.initial = _lead_up(journal, request, optimise, options, budget.share(SHARE_BEFORE))
+    if simpler := form.simpler():
+        request = replace(task.request.least_gamma(), form=simpler)
+        journal.initial = _lead_up(journal, request, optimise, options, budget.share(SHARE_BEFORE))
     below = None if journal.initial is None else task.to_scaled(journal.initial)
     with suppress(OutOfTime):
         share, lower_bound = budget.share(SHARE_BEFORE), journal.scaled_lower_bound
@@ -50,7 +51,7 @@ def from_simpler_form(journal: Journal, optimise: Optimise, budget: Budget) -> A
 def try_other_shapes(journal: Journal, optimise: Optimise, budget: Budget) -> None:
     """The user's start may lead to a poor local minimum too."""
     task, is_quick = journal.task, journal.options.algorithm._is_quick
-    if task.request.form.simpler() and is_quick and not task.asked.penalty_weight:
+    if task.request.form.has_shapes and is_quick and not task.asked.penalty_weight:
         best, lower_bound = journal.incumbent, journal.scaled_lower_bound
         K = shaped_start(task, task.to_scaled(best.gain), lower_bound, journal.rng, budget)
         level = math.inf if K is None else task.problem.norm(K, budget) * task.unit
@@ -83,7 +84,7 @@ def _lead_up(
     The journal gets every step, so its callback sees them and an early end keeps the best.
     """
     request, stops = replace(request, gain_tolerance=request.gain_tolerance or 0.0), []
-    task = without_stuck_integrators(without_direct_gains(posed(request, tunable_for(request))))
+    task = without_stuck_integrators(without_direct_gains(posed(request, request.tunable)))
 
     def relay(record: Record) -> bool:
         try:

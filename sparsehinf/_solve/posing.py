@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparsehinf._controllers.fixed_order import FixedOrder
-from sparsehinf._controllers.pid import Pid
-from sparsehinf._controllers.tunable import Static, Tunable
+from sparsehinf._controllers.tunable import Tunable
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._numerics.wiring import delay_states, with_delays
 from sparsehinf._plants.inputs import MAX_STATES
@@ -22,6 +20,7 @@ from sparsehinf._request.requirements.requirement import Posing, Term
 from sparsehinf._request.requirements.specification import Spec
 from sparsehinf._request.requirements.worst import WorstTerm
 from sparsehinf._request.scenarios import scenarios
+from sparsehinf._solve.block_checks import refuse_unfit_blocks
 from sparsehinf._solve.task import Task
 
 DEFAULT_TOLERANCE = 0.01
@@ -35,14 +34,11 @@ _LEAKAGE = 1e-3
 
 
 def tunable_for(request: Request) -> Tunable:
-    form, links, plant = request.form, request.link_rules, request.plants[0]
-    period = float(plant.dt or 0)
-    refuse_too_many_states(plant.nstates, form.most_states(links.pattern & (links.limit > 0)))
-    if form.kind == "gain":
-        return Static(form, links, period)
-    if form.kind == "fixed_order":
-        return FixedOrder.of_order(form, links, period)
-    return Pid(form, links, period, plant._typical_rate / plant._period)
+    links = request.link_rules
+    own = request.form.most_states(links.pattern & (links.limit > 0))
+    refuse_too_many_states(request.plants[0].nstates, own)
+    refuse_unfit_blocks(request)
+    return request.tunable
 
 
 def refuse_too_many_states(plant: int, controller: int = 0, delays: int = 0) -> None:
@@ -66,8 +62,13 @@ def posed(
     tunable: Tunable,
     delay_order: int = _FIRST_DELAY_ORDER,
     shares: Mapping[Spec, float] | None = None,
+    typical: Array | None = None,
 ) -> Task:
-    """Restate a request as one for a static gain on larger plants, with the task's ``shares``."""
+    """Restate a request as one for a static gain on larger plants, with the task's ``shares``.
+
+    Units are chosen at a ``typical`` gain of the tunable, if it needs one.
+    """
+    typical = tunable.typical if typical is None else typical
     plants, delay = request.plants, request.delay_model
     discrete = bool(plants[0].dt)
     lengths = tunable.on_entries(np.broadcast_to(delay.lengths, tunable.shape), "delay")
@@ -82,21 +83,22 @@ def posed(
 
     def joined(own: System, plant: Plant) -> System:
         system = with_delays(tunable.augmented(own), lengths, delay.order)[0]
+        system = system if typical is None else replace(system, typical=moved(typical))
         if not tunable.has_integrators:
             return system
         leakage = max(_LEAKAGE * plant._typical_rate, 2 * decay * plant._period)
         return replace(system, own_states=system.nstates - own.nstates, leakage=leakage)
 
-    systems = [joined(plant._system, plant) for plant in plants]
     system, places = with_delays(tunable.augmented(plants[0]._system), lengths, delay.order)
-    posing, shares = Posing(plants, joined, tunable.order), shares or {}
-    lead, limits = _terms(request, posing, shares)
 
     def moved(values: Array) -> Array:
         placed = np.zeros((*values.shape[:-2], math.prod(system.gain_shape)), values.dtype)
         placed[..., places] = values
         return placed.reshape(*values.shape[:-2], *system.gain_shape)
 
+    systems = [joined(plant._system, plant) for plant in plants]
+    posing, shares = Posing(plants, joined, tunable.order), shares or {}
+    lead, limits = _terms(request, posing, shares)
     situations = scenarios(
         plants, request.failures, request.groups, tunable.allowed, tunable.wiring
     )
@@ -133,10 +135,12 @@ def _terms(
     request: Request, posing: Posing, shares: Mapping[Spec, float]
 ) -> tuple[Term, tuple[Term, ...]]:
     """Return the lead and the limits."""
-    (gamma,), others = request.gamma.terms(posing), (request.decay, *request.others)
-    limits = [term for each in others for term in each.terms(posing)]
+    kept = 1 - request.reserve
+    decay = replace(request.decay, rate=request.decay.rate / kept)
+    (gamma,) = replace(request.gamma, limit=request.gamma.limit * kept).terms(posing)
+    limits = [term for each in (decay, *request.others) for term in each.terms(posing)]
     pairs = zip(request.limits.specs, request.limits.terms(posing), strict=True)
-    specs = [replace(term, limit=shares.get(spec, 1.0)) for spec, term in pairs]  # type: ignore[type-var]
+    specs = [replace(term, limit=kept * shares.get(spec, 1.0)) for spec, term in pairs]  # type: ignore[type-var]
     if request.has_only_limits:
         return WorstTerm(tuple(specs or [STABLE.term(posing)]), 1.0), tuple(limits)
     if not request.objectives:
@@ -147,7 +151,26 @@ def _terms(
 
 def reposed(task: Task, delay_order: int, shares: Mapping[Spec, float] | None = None) -> Task:
     """Return the task with another model of the delays, or other shares of its limits."""
-    other = posed(task.request, task.tunable, delay_order, shares)
+    return _like(task, posed(task.request, task.tunable, delay_order, shares, task.typical))
+
+
+def for_request(task: Task, request: Request) -> Task:
+    """Return the task for a request with further members of its uncertain plants."""
+    pairs = zip(task.request.limits.specs, request.limits.specs, strict=True)
+    shares = {new: task.shares[old] for old, new in pairs if old in task.shares}
+    return _like(task, posed(request, task.tunable, task.delay.order, shares, task.typical))
+
+
+def in_units_at(task: Task, K: Array) -> Task:
+    """Return the task with units that suit gains near K, where that makes a difference."""
+    if task.typical is None:
+        return task
+    order, typical = task.delay.order, K.flat[task.places]
+    return _like(task, posed(task.request, task.tunable, order, task.shares, typical))
+
+
+def _like(task: Task, other: Task) -> Task:
+    """Keep the gains that a task leaves out, and its choice of whether errors count."""
     terms = {name: getattr(other.asked, name) for name in ("cases", "lead", "limits")}
     asked = replace(task.asked, **terms, error=task.asked.error and other.error)
     return replace(other, asked=asked, note=task.note)

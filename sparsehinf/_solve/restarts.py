@@ -41,6 +41,8 @@ def restart(journal: Journal, budget: Budget) -> None:
 
 def _batch_size(journal: Journal, findings: list[Finding]) -> int:
     problem, options = journal.task.problem, journal.options
+    if journal.is_nearly_done:
+        return 0
     if is_optimal(problem, journal.incumbent.objective, journal.scaled_lower_bound, _NEAR):
         return 0
     if options.restarts is not None:

@@ -1,4 +1,4 @@
-"""What makes a finished descent start again: a coarse model of a delay, or a fragile gain."""
+"""What makes a finished descent start again: a worse member, a coarse delay, or a fragile gain."""
 
 import math
 from contextlib import suppress
@@ -14,13 +14,17 @@ from sparsehinf._solve.journal import Journal, NoGain, Optimise
 from sparsehinf._solve.options import Options
 from sparsehinf._solve.status import Status
 from sparsehinf._solve.task import Task
+from sparsehinf._solve.uncertainty import has_searched, revise_for_members, widen
 
 _MISLED = " The cause: the best gain for a model of the delays fails under the delays themselves."
+_UNSETTLED = " The cause: each design failed for some other values of the uncertain parameters."
+_LAST_SEARCHES = 6
 
 
 def revise(journal: Journal, optimise: Optimise, budget: Budget) -> None:
     """Optimise from the best gain for as long as the task proves to have been too easy."""
     while True:
+        revise_for_members(journal, optimise, budget)
         task, best = journal.task, journal.incumbent
         check = journal.checked(best.gain) if task.delay.order else None
         if check and (finer := _affordable(check.for_a_method, task, journal.options)) is not task:
@@ -78,8 +82,21 @@ def keep_nominal_unless_cured(journal: Journal, budget: Budget) -> None:
             journal.return_to_nominal()
 
 
-def keep_what_holds(journal: Journal) -> None:
-    """Leave the journal with a best gain that meets the request under the true delays, or none."""
+def keep_what_holds(journal: Journal, budget: Budget) -> None:
+    """Leave the journal with a best gain that meets the request on the true loops, or none."""
+    for _ in range(_LAST_SEARCHES):
+        _keep_what_bears_the_delays(journal)
+        if has_searched(journal):
+            return
+        deadline, journal.deadline = journal.deadline, UNLIMITED
+        if widen(journal, budget) == math.inf and journal.status == Status.CONVERGED:
+            journal.status = Status.NUMERICAL_TROUBLE
+            journal.detail += _UNSETTLED
+        journal.deadline = deadline
+    journal.best = None
+
+
+def _keep_what_bears_the_delays(journal: Journal) -> None:
     if not (journal.task.delay.order and journal.best) or journal.checked(journal.best.gain).holds:
         return
     # Less gain brings the loop's crossover down to where the model was right.

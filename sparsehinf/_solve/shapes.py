@@ -1,98 +1,122 @@
-"""Controllers as an engineer would first try them: one transfer function, times one matrix."""
+"""Controllers as an engineer would first try them, by a few coefficients."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
+from sparsehinf._controllers.tunable import Draw
+from sparsehinf._numerics.norm import response
 from sparsehinf._numerics.system import Array
 from sparsehinf._plants.controller import Controller, parts
+from sparsehinf._solve.plant_response import PlantResponse
 from sparsehinf._solve.task import Task
 
 
 class Shapes(ABC):
-    """The controllers ``direction``·k(s/``rate``) of a task's form, by the coefficients of k.
+    """Controllers of a task's form, by so many coefficients. A ``direction`` sizes the links."""
 
-    The direction and the rate are in the user's units. In discrete time, s is (z − 1)/dt.
-    """
+    count: int
 
-    def __init__(self, task: Task, direction: Array, rate: float, count: int) -> None:
-        self.task, self.direction, self.rate = task, direction, rate
-        self.count = count
-        # A gain is affine in its ``count`` terms.
-        gains = [task.gain(self._controller(terms)) for terms in 1 + np.eye(count + 1, count, -1)]
-        self._basis = (np.array(gains[1:]) - gains[0]) / task.scaling.gain
-        self._origin = gains[0] / task.scaling.gain - self._basis.sum(0)
+    def __init__(self, task: Task, plant: PlantResponse, direction: Array) -> None:
+        self.task, self.plant, self.direction = task, plant, direction
 
     def gains(self, coefficients: Array) -> Array:
         """Return a gain in working units for each row, within the structure's bounds."""
-        gains = self._origin + np.tensordot(self._terms(coefficients), self._basis, 1)
+        gains = self._gains(coefficients) / self.task.scaling.gain
         return self.task.problem.structure.each_projected(gains)
 
     @abstractmethod
-    def drawn(self, crossovers: Array, rng: np.random.Generator) -> Array:
-        """Draw coefficients under which |k| is 1 at each crossover, given relative to the rate."""
+    def _gains(self, coefficients: Array) -> Array: ...
 
     @abstractmethod
-    def amplified(self, coefficients: Array, factors: Array) -> Array:
-        """Multiply each k by a factor."""
-
-    @abstractmethod
-    def _controller(self, terms: Array) -> Controller: ...
-
-    def _terms(self, coefficients: Array) -> Array:
-        return coefficients
+    def drawn(self, crossovers: Array, gains: Array, rng: np.random.Generator) -> Array:
+        """Draw coefficients under which the loop has about these gains at these frequencies."""
 
 
-class PidShapes(Shapes):
-    """k(p) = c₀ + c₁/p + c₂ p/(p/c₃ + 1), as far as the form has these."""
+class BlockShapes(Shapes):
+    """Each parameter is a coefficient. Unless they are ``apart``, one serves all links of a term.
 
-    def __init__(self, task: Task, direction: Array, rate: float) -> None:
-        is_pid, self._tau = task.request.form.kind == "pid", task.request.form.tau
-        super().__init__(task, direction, rate, 2 + is_pid + (is_pid and not self._tau))
+    ``controls`` tells the control of each coefficient's links, or −1.
+    """
 
-    def drawn(self, crossovers: Array, rng: np.random.Generator) -> Array:
-        p, count = 1j * crossovers, self.count
-        c = _decades(rng, len(p), [-2, -3, -2, 0], [1, 0.5, 1, 3])
-        c *= crossovers[:, None] ** [0, 1, -1, 1]
-        c[:, :3] *= _signs(rng, len(p), 3)
-        if self._tau:
-            c[:, 3] = 1 / (self._tau * self.rate)
-        size = np.abs(c[:, 0] + c[:, 1] / p + (count > 2) * c[:, 2] * p / (p / c[:, 3] + 1))
-        c[:, :3] /= size[:, None]
-        return c[:, :count]
+    def __init__(self, task: Task, plant: PlantResponse, direction: Array, apart: bool) -> None:
+        super().__init__(task, plant, direction)
+        tunable, self._apart = task.tunable, apart
+        (thetas, places), traits, structure = tunable.carried, tunable.traits, tunable.structure
+        controls = np.full(len(traits), -1)
+        controls[thetas] = places // tunable.shape[1]
+        sizes = structure.pulled_back(tunable.on_entries(direction, ""))
+        is_gain = np.array([trait.is_gain for trait in traits], bool)
+        is_sized = (controls >= 0) & is_gain
+        self._factors = np.where(is_sized, sizes / np.bincount(structure.owners), 1.0)
+        keys = [t.name if is_sized[i] and not apart else str(i) for i, t in enumerate(traits)]
+        _, self._firsts, self._groups = np.unique(keys, return_index=True, return_inverse=True)
+        self._origin, self.count = np.array([trait.origin for trait in traits]), len(self._firsts)
+        self.controls, self.is_gain = controls[self._firsts], is_gain[self._firsts]
+        self._frame = response(tunable.frame.whole, plant.w * (tunable.period or 1))
 
-    def amplified(self, coefficients: Array, factors: Array) -> Array:
-        return coefficients * np.where(np.arange(self.count) < 3, factors[:, None], 1)
+    def _own_gains(self, coefficients: Array) -> Array:
+        s, theta = (
+            self.task.tunable.structure,
+            self._origin + self._factors * coefficients[:, self._groups],
+        )
+        K = np.tile(s.K0.ravel(), (len(theta), 1))
+        K[:, s.entries] += s.factors * theta[:, s.owners]
+        return K.reshape(-1, *s.K0.shape)
 
-    def _controller(self, terms: Array) -> Controller:
-        units = zip(("Kp", "Ki", "Kd"), terms, (1, self.rate, 1 / self.rate), strict=False)
-        gains = {name: c * unit * self.direction for name, c, unit in units}
-        tau = {"tau": self._tau or 1 / (terms[3] * self.rate)} if "Kd" in gains else {}
-        return Controller.pid(gains | tau, self.task.tunable.period)
+    def _gains(self, coefficients: Array) -> Array:
+        shape = self.task.asked.pattern.shape
+        gains = np.zeros((len(coefficients), shape[0] * shape[1]))
+        gains[:, self.task.places] = self._own_gains(coefficients)
+        return gains.reshape(-1, *shape)
+
+    def drawn(self, crossovers: Array, gains: Array, rng: np.random.Generator) -> Array:
+        draw = Draw(crossovers, self.plant.resonances, rng)
+        unit = (self.task.tunable.drawn(draw) - self._origin)[:, self._firsts]
+        if self._apart:
+            factors = np.array([draw.signs() * draw.decades(-1, 1) for _ in self.direction]).T
+            unit *= np.where(self.controls >= 0, factors[:, self.controls], 1)
+        loops = np.nan_to_num(self.loops(unit, crossovers))
+        factors = gains / np.abs(np.linalg.eigvals(loops)).max(1)
+        return unit * np.where(self.is_gain, factors[:, None], 1)
+
+    def loops(self, coefficients: Array, frequencies: Array) -> Array:
+        """Return the loop's response at the controls, in working units, at a frequency for each."""
+        (m, p), at = self.task.tunable.shape, self.plant.nearest(frequencies)
+        K, F = self._own_gains(coefficients), self._frame[at]
+        inner = np.linalg.solve(np.eye(K.shape[1]) - K @ F[:, m:, p:], K @ F[:, m:, :p])
+        return (F[:, :m, :p] + F[:, :m, p:] @ inner) / self.plant.units @ self.plant.values[at]
 
 
 class RationalShapes(Shapes):
-    """k(p) is a ratio of polynomials of this ``order``, with the denominator's coefficients last.
+    """The direction times k(s/crossover), a ratio of polynomials of this ``order``.
 
-    States that serve several signals follow the leading singular vectors of the direction. The rest
-    of the direction has a static gain, which is the first coefficient.
+    The denominator's coefficients come last. In discrete time, s is (z − 1)/dt. States that serve
+    several signals follow the leading singular vectors of the direction. The rest of the direction
+    has a static gain, which is the first coefficient.
     """
 
-    def __init__(self, task: Task, direction: Array, rate: float, order: int) -> None:
-        self._order = order
-        super().__init__(task, direction, rate, 2 * order + 2)
+    def __init__(self, task: Task, plant: PlantResponse, direction: Array, order: int) -> None:
+        super().__init__(task, plant, direction)
+        self._order, self.rate, self.count = order, plant.crossover, 2 * order + 2
+        # A gain is affine in its terms.
+        units = 1 + np.eye(self.count + 1, self.count, -1)
+        first, *gains = (task.gain(self._controller(terms)) for terms in units)
+        self._basis = np.array(gains) - first
+        self._origin = first - self._basis.sum(0)
 
-    def drawn(self, crossovers: Array, rng: np.random.Generator) -> Array:
+    def _gains(self, coefficients: Array) -> Array:
+        return self._origin + np.tensordot(self._terms(coefficients), self._basis, 1)
+
+    def drawn(self, crossovers: Array, gains: Array, rng: np.random.Generator) -> Array:
+        factors = gains / self.plant.loop_gains(self.direction, crossovers)
+        crossovers = crossovers / self.rate
         top, bottom = (
             _polynomials(rng, crossovers, self._order, *decades) for decades in ((-2, 2), (-4, 3))
         )
         powers = (1j * crossovers[:, None]) ** np.arange(self._order, -1, -1)
         top *= np.abs((bottom * powers).sum(1) / (top * powers).sum(1))[:, None]
-        return np.hstack([np.ones((len(top), 1)), top, bottom[:, 1:]])
-
-    def amplified(self, coefficients: Array, factors: Array) -> Array:
-        is_gain = np.arange(self.count) < self._order + 2
-        return coefficients * np.where(is_gain, factors[:, None], 1)
+        return np.hstack([factors[:, None], factors[:, None] * top, bottom[:, 1:]])
 
     def _terms(self, coefficients: Array) -> Array:
         rest, direct, top, bottom = np.split(coefficients, [1, 2, 2 + self._order], axis=1)

@@ -59,6 +59,12 @@ class Task:
         return self.asked.system is self.plants[0]._system
 
     @property
+    def typical(self) -> Array | None:
+        """The tunable's gain at which the working units are chosen."""
+        typical = self.asked.system.typical
+        return None if typical is None else typical.flat[self.places]
+
+    @property
     def entry_delays(self) -> Array:
         """The delay of each entry of the tunable gain."""
         lengths = np.broadcast_to(self.delay.lengths, self.tunable.shape)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from sparsehinf._methods.method import iterates
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.centralized import optimal_gain, through_y
 from sparsehinf._numerics.system import Array
+from sparsehinf._request.case import Case
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.requirements.gamma_bound import NormTerm
 
-MOST_TRIES = 30
+MOST_TRIES, _SCATTERS = 30, 20
 # Missed limits are lowered to this share, or to this accuracy, in stages of this length.
 _INSIDE, _NEARLY, _STAGE = 0.95, 1e-3, 100
 
@@ -97,10 +99,23 @@ def _within(problem: Problem, K: Array, budget: Budget) -> Array:
 
 def random_gain(problem: Problem, rng: np.random.Generator) -> Array:
     """Draw a gain in the structure. Nothing says how large a good one is, so sizes vary widely."""
+    if (typical := problem.system.typical) is not None:
+        return _near(problem, typical, rng)
     size = 10 ** rng.uniform(-1.5, 1.5) / math.sqrt(max(problem.pattern.sum(1).max(), 1))
     sizes = size / np.maximum(problem.speeds, 1e-6) ** rng.uniform()
     K = sizes * rng.normal(size=sizes.shape)
     return problem.structure.projected(problem.structure.K0 + K)
+
+
+def _near(problem: Problem, typical: Array, rng: np.random.Generator) -> Array:
+    """Scatter the parameters of blocks by factors, as widely as leaves the loop stable."""
+    structure = problem.structure
+    theta = structure.parameters(typical)
+    for spread in np.geomspace(2, 0.1, _SCATTERS):
+        K = structure.projected(structure.gain(theta * rng.lognormal(0, spread, len(theta))))
+        if problem.spare_decay(K) > 0:
+            break
+    return K
 
 
 def with_idle_states_used(
@@ -154,9 +169,28 @@ def _guesses(problem: Problem, lower_bound: float, budget: Budget) -> list[Array
     case, K0 = problem.cases[0], problem.structure.K0
     if not problem.pattern.any():
         return [K0]
+    if case.system.typical is not None:
+        return _guesses_for_links(problem, case.system.typical, lower_bound, budget)
     if is_convex(problem):
         gains = through_y(case.system, optimal_gain(case.system, budget, largest=TOP_SPEED))
     else:
         gains = problem.lead.guesses(case, 1.05 * problem.decay, lower_bound, budget)
     budget.check()
     return [*gains, K0]
+
+
+def _guesses_for_links(
+    problem: Problem, typical: Array, lower_bound: float, budget: Budget
+) -> list[Array]:
+    """Hold the other gains at their typical values, and guess those of the links."""
+    links = problem.weights > 0
+    if not links.any():
+        return [typical]
+    rest, rows, columns = typical * ~links, links.any(1), links.any(0)
+    s, gains = problem.system.around(rest), []
+    s = replace(s, B=s.B[:, rows], D=s.D[:, rows], Cy=s.Cy[columns], Dyd=s.Dyd[columns], Dyu=None)
+    term = problem.lead if isinstance(problem.lead, NormTerm) else NormTerm()
+    for own in term.guesses(Case(s), 1.05 * problem.decay, lower_bound, budget):
+        gains.append(K := rest.copy())
+        K[np.ix_(rows, columns)] += own * links[np.ix_(rows, columns)]
+    return [*gains, typical]

@@ -44,9 +44,9 @@ class Classic(Method):
         extras = {
             "discrete time": problem.system.discrete,
             **{term.name: True for term in (*problem.further_terms, *problem.stated_limits)},
-            f"controllers.{form.kind}": form.kind != "gain",
+            f"controllers.{form.kind}" if form.is_lone else "blocks": form.kind != "gain",
             **{f"{name} gains": name in form.arguments() for name in ("tied", "fixed")},
-            "lower or upper limits": form.lower is not None or form.upper is not None,
+            "lower or upper limits": form.arguments().keys() & {"lower", "upper"},
             "delay": np.any(request.delay),
             "failures": request.failures is not None,
             "gain_tolerance": problem.error,

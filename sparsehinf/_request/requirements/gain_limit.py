@@ -138,6 +138,9 @@ class FrequencySpec(Spec):
 
     def _weighted(self, plant: Plant) -> View | None:
         """Join the inverse of the mask to the view, if that inverse is a stable system."""
+        if plant._source and isinstance(self, ChannelSpec):
+            own = self._weighted(plant._source)
+            return own and own._replace(system=plant._holding(own.system).by_energy())
         mask, view, discrete = self.mask(plant), self.view(plant), bool(plant.dt)
         top, bottom = mask.denominator, mask.numerator
         if mask.is_scalable or mask.band != FLAT.band or len(top) > len(bottom):
@@ -229,8 +232,8 @@ class TrackingSpec(FrequencySpec, ChannelSpec):
                 "error of 2%, pass 0.02."
             )
 
-    def view(self, plant: Plant) -> System:
-        s = super().view(plant)
+    def _channels(self, plant: Plant) -> System:
+        s = super()._channels(plant)
         if len(s.H) != s.H.shape[1]:
             raise ValueError(
                 f"{self!r} has {s.H.shape[1]} inputs and {len(s.H)} outputs. Name one output for "
@@ -242,7 +245,10 @@ class TrackingSpec(FrequencySpec, ChannelSpec):
         return s if is_error else replace(s, H=s.H - identity)
 
     def mask(self, plant: Plant) -> GainMask:
-        speed, period = 2 / (self.response_time or 1), plant._period * bool(plant.dt)
+        speed, period = (
+            2 / (self.response_time or 1),
+            plant._period * bool(plant.dt and not plant._source),
+        )
         top, bottom = np.array([[1, speed * self.steady_error], [1 / self.peak_error, speed]])
         if period:  # Tustin's map keeps the limit at both ends
             top, bottom = (a * np.array([2, -2]) + b * period for a, b in (top, bottom))

@@ -1,7 +1,7 @@
 """The H2 norm: `h2`."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.centralized import h2_gain, through_y
 from sparsehinf._numerics.h2 import h2_barrier, h2_norm, true_h2_norm
 from sparsehinf._numerics.screening import ModalLoops, screen
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import Array, System
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.case import Case
 from sparsehinf._request.loops import Loops
@@ -59,6 +59,11 @@ class H2Spec(ChannelSpec):
 
     def must_be_strictly_proper(self, plant: Plant) -> bool:
         return not plant.dt
+
+    def view(self, plant: Plant) -> System:
+        s, root = super().view(plant), math.sqrt(plant._period)
+        # White noise that is held over a period has the variance 1/dt.
+        return replace(s, C=s.C / root, D=s.D / root, H=s.H / root) if plant._source else s
 
     def term(self, posing: Posing) -> Term:
         factor = 1 / (self.at_most or 1)

@@ -1,6 +1,5 @@
 """The specifications that a design is subject to, and their text in files and commands."""
 
-import ast
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from typing import Any, Self
 
 from sparsehinf._controllers.form import ControllerForm
 from sparsehinf._numerics.system import Array
+from sparsehinf._plants.expressions import evaluated
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements import disk_margin, h2_limit, pole_region, time_response
@@ -102,31 +102,6 @@ def checked_specs(
 
 
 def parsed(text: str) -> tuple[Spec, ...]:
-    """Read specifications as they print. Nothing but those, tf and plain values is evaluated."""
-    try:
-        return as_specs(_value(ast.parse(text.strip(), mode="eval").body), repr(text))
-    except (SyntaxError, RecursionError, MemoryError) as error:
-        raise ValueError(
-            f"{text!r:.200} is not a specification. Write one as in Python, such as "
-            '"margins(gain_db=6, phase_deg=45)".'
-        ) from error
-
-
-def _value(node: ast.expr) -> Any:
-    known: dict[str, Any] = {**Spec.kinds, "tf": Rational}
-    match node:
-        case ast.Constant(value):
-            return value
-        case ast.Name("inf"):
-            return math.inf
-        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
-            return -number
-        case ast.List(items) | ast.Tuple(items):
-            return [_value(item) for item in items]
-        case ast.Call(ast.Name(name), arguments, keywords) if name in known:
-            named = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
-            return known[name](*map(_value, arguments), **named)
-    raise ValueError(
-        f"A specification cannot hold {ast.unparse(node)!r:.80}. Use numbers, names in quotes, "
-        f"lists, tf([...], [...]) for a system, and {', '.join(Spec.kinds)}."
-    )
+    """Read specifications as they print."""
+    known, example = {**Spec.kinds, "tf": Rational}, '"margins(gain_db=6, phase_deg=45)"'
+    return as_specs(evaluated(text, known, "specification", example), repr(text))

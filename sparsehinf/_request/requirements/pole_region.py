@@ -166,7 +166,7 @@ class PoleSpec(Spec):
                     f"{self!r} cannot hold under a delay, which gives the loop ever faster and "
                     "less damped poles without end. Limit only their decay, or ask for margins()."
                 )
-        elif self.decay and form and form.kind in ("pi", "pid"):
+        elif self.decay and form and form.has_integrators:
             raise ValueError(
                 f"{self!r} cannot hold for {form!r}, whose integrators do not decay. Leave out "
                 "decay, or use controllers.fixed_order()."

@@ -172,6 +172,11 @@ class ChannelSpec(Spec):
         return d, z
 
     def view(self, plant: Plant) -> System:
+        if plant._source:
+            return plant._holding(self.view(plant._source)).by_energy()
+        return self._channels(plant)
+
+    def _channels(self, plant: Plant) -> System:
         s, (d, z) = plant._system, self.signals(plant)
         return replace(s, G=s.G[:, d], Dyd=s.Dyd[:, d], C=s.C[z], D=s.D[z], H=s.H[np.ix_(z, d)])
 

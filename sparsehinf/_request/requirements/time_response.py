@@ -12,9 +12,9 @@ from sparsehinf._numerics.barrier import Evaluation, Slopes
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.crests import crest_weights, heights
 from sparsehinf._numerics.screening import ModalLoops, screen
-from sparsehinf._numerics.system import Array, growth_rates
+from sparsehinf._numerics.system import Array, System, growth_rates
 from sparsehinf._numerics.transient import FOR_EVER, Points, Trace, Transient
-from sparsehinf._numerics.true_transient import layout, true_trace
+from sparsehinf._numerics.true_transient import layout, true_trace, unfolded
 from sparsehinf._numerics.wiring import cut_at_delays
 from sparsehinf._plants.inputs import as_array, as_number, read_only
 from sparsehinf._plants.plant import Plant
@@ -164,6 +164,10 @@ class TimeSpec(ChannelSpec):
         super().__post_init__()
         self._check_numbers("peak", "settling_time", "tolerance")
 
+    def view(self, plant: Plant) -> System:
+        source = plant._source
+        return plant._holding(self.view(source)).at_samples() if source else super().view(plant)
+
     def envelopes(self, plant: Plant) -> list[Envelope]:
         """Return its limits, with the plant's period as the unit of time."""
         zero = np.zeros([len(each) for each in self.signals(plant)])
@@ -172,7 +176,7 @@ class TimeSpec(ChannelSpec):
 
     def _settling(self, plant: Plant, final: Array, band: Array) -> list[Envelope]:
         start = (self.settling_time or 0) / plant._period
-        start = math.floor(start + 1e-9) if plant.dt else start
+        start = math.floor(start + 1e-9) if plant.dt and not plant._source else start
         return [Envelope("settling time", start, final, 1 / band, True)] * bool(self.settling_time)
 
     def refuse(self, plant: Plant, delay: Array | float, form: ControllerForm | None) -> None:
@@ -196,10 +200,14 @@ class TimeSpec(ChannelSpec):
     def traces(self, loops: Loops, case: Scenario) -> Iterator[Trace]:
         """Yield the true response to each input."""
         plant = loops.plants[case.position]
-        loop, height = loops.around(self.view(plant), case), self.height(plant)
+        view, times = self.view(plant), None
+        if plant._source:
+            view, times = plant._holding(self.view(plant._source)).between_samples()
+        loop, height = loops.around(view, case), self.height(plant)
         for j in range(loop.model.G.shape[1]):
             loops.budget.check()
             trace = true_trace(loop, j, self.is_step)
+            trace = trace if times is None else unfolded(trace, times)
             yield trace._replace(y=height * trace.y, slope=height * trace.slope)
 
     def _measures(self, loops: Loops, case: Scenario, is_stable: bool) -> list[Measure]:
@@ -228,7 +236,8 @@ class TimeSpec(ChannelSpec):
             d, z = self.signals(plant)
             where += f" in {plant.disturbance_labels[d[j]]} -> {plant.performance_labels[z[i]]}"
         if envelope.quantity == "settling time":
-            value = _settling_time(envelope, own, trace, points, bool(plant.dt)) * plant._period
+            at_samples = bool(plant.dt and not plant._source)
+            value = _settling_time(envelope, own, trace, points, at_samples) * plant._period
         elif envelope.quantity == "overshoot":
             value = ratio / np.abs(envelope.slope * envelope.centre).max()
             value *= value > _NO_OVERSHOOT

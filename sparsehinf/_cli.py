@@ -33,7 +33,7 @@ EXAMPLE_GAMMA = 5.0
 EXAMPLE_FOLDER = Path("sparsehinf-output")
 PLOTS = ("pattern", "history", "sigma")
 # With any of these, or several plants, a command that states no goal minimises the norm.
-_SHAPING = ("controller", "order", "tau", "gain_tolerance", "failures", "delay")
+_SHAPING = ("controller", "blocks", "order", "tau", "gain_tolerance", "failures", "delay")
 
 _DESCRIPTION = f"""\
 Design a sparse or structured H-infinity controller u = +K y.

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
-from itertools import product
+from itertools import product, takewhile
 
 import numpy as np
 from scipy.optimize import minimize
@@ -22,6 +22,8 @@ _ALL_VERTICES = 4
 # The points spread this far beyond each face, and those outside fall onto it.
 _OVERHANG = 0.06
 _DIFFERENCE, _MOST_STEPS = 3e-6, 40
+# So many points are looked at, however late it is.
+_FEWEST = 16
 
 
 class _Infinite(Exception):
@@ -30,22 +32,24 @@ class _Infinite(Exception):
 
 @cache
 def spread(n: int) -> Array:
-    """Return the points to look at first."""
+    """Return the points to look at first. Any leading part of them is well spread too."""
     if n == 1:
-        return np.linspace(0, 1, 65)[:, None]
+        return np.vstack([[1.0], qmc.Sobol(1, scramble=False).random(64)])
     points = qmc.Sobol(n, seed=0).random(128 if n == 2 else 256)
     vertices = np.array([*product((0, 1), repeat=n)]) if n <= _ALL_VERTICES else points[:32].round()
     inner = ((1 + 2 * _OVERHANG) * points - _OVERHANG).clip(0, 1)
-    return np.unique(np.vstack([vertices, inner]), axis=0)
+    return np.vstack([vertices, inner])
 
 
 class Hill:
     """One function of a point. It remembers the ``top`` of all that it was asked for."""
 
     def __init__(self, function: Callable[[Array], float], points: Array, budget: Budget) -> None:
-        self._function, self._points, self._budget = function, points, budget
+        self._function, self._budget = function, budget
         self.top, self.height = points[0], -math.inf
-        self.heights = np.array([self(x) for x in points])
+        in_time = takewhile(lambda k: k < _FEWEST or budget.seconds_left > 0, range(len(points)))
+        self.heights = np.array([self(points[k]) for k in in_time])
+        self._points = points[: len(self.heights)]
         self._reach = 0.5 * len(points) ** (-1 / points.shape[1])
 
     def __call__(self, x: Array) -> float:

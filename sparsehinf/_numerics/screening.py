@@ -32,7 +32,7 @@ class ModalLoops(NamedTuple):
 
     def frequencies(self) -> Array:
         poles = (self.poles - 1) / (self.poles + 1) if self.discrete else self.poles
-        sizes = np.abs(poles)
+        sizes = np.abs(poles).clip(min=1 / _HUGE)
         sharpest = np.argsort(-poles.imag / sizes, axis=1)[:, :_RESONANCES]
         spread = np.geomspace(sizes.min(1) / 10, sizes.max(1) * 10, _SPREAD, axis=1)
         w = np.hstack([spread, np.take_along_axis(sizes, sharpest, axis=1)])

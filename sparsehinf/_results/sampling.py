@@ -27,11 +27,17 @@ _WHOLE = 1e-9
 _FIRST, _FIRST_OF_A_DELAY = 0.05, 0.02
 # It goes down by the first factor so many times, up by the second, and then bisects to the third.
 _DOWN, _MOST_DOWN, _UP, _ACCURACY = 4.0, 6, 1.2, 1.005
+_LOWER = 0.97
+_BEYOND_NYQUIST = (
+    " gamma is lower than in continuous time only because that peak lies beyond the Nyquist "
+    "frequency, which a d that is constant over each period barely reaches."
+)
 _FOR_EVER = 300.0  # of the slowest time constant
 
 
 def sampled(result: Any, dt: Any, method: Any, alpha: Any, prewarp: Any) -> Any:
     began = time.monotonic()
+    _refuse_discrete(result)
     request, controller, note = _as_run(result, dt, method, alpha, prewarp)
     fields = evaluated(request, controller, began)
     found = type(result)(**fields)
@@ -43,18 +49,23 @@ def sampled(result: Any, dt: Any, method: Any, alpha: Any, prewarp: Any) -> Any:
         verdict = f"misses {', '.join(missed)}" if missed else "meets the request"
         rest = found.message.removeprefix(found.status.advice)
         message = f"Sampled every {dt:g} s, the controller {verdict}.{rest}"
+        w = result._loops.peaks[result._loops.gammas.argmax()].frequency
+        message += _BEYOND_NYQUIST * (w * dt > math.pi and found.gamma < _LOWER * result.gamma)
     return found._with(message=message + note, settings={**found.settings, "sampled_by": method})
+
+
+def _refuse_discrete(result: Any) -> None:
+    if result.plant.dt:
+        raise ValueError(
+            f"This result is in discrete time already, at dt={result.plant.dt}. Sample the result "
+            "of a continuous design."
+        )
 
 
 def _as_run(
     result: Any, dt: Any, method: Any, alpha: Any, prewarp: Any
 ) -> tuple[Request, Controller, str]:
     """Return the request on the held plants, the discrete controller, and a note for the user."""
-    if result.plant.dt:
-        raise ValueError(
-            f"This result is in discrete time already, at dt={result.plant.dt}. Sample the result "
-            "of a continuous design."
-        )
     request, dt, note = result._request, as_number(dt, "dt", positive=True), ""
     loop = as_loop(discretised(result.controller(), dt, method, alpha, prewarp, "controller"))
     delays = np.broadcast_to(request.delay, result.pattern.shape) / dt
@@ -88,13 +99,12 @@ def _as_run(
 
 
 def longest_period(result: Any, method: Any, loss: Any) -> float:
+    _refuse_discrete(result)
     allowed = math.inf if loss is None else result.objective * (1 + as_number(loss, "loss"))
     poles = np.linalg.eigvals(np.nan_to_num(result._loops.closed(result._loops.cases[0]).A))
     speeds, delay = np.abs(poles[poles != 0]), float(np.max(result._request.delay))
     first = max(_FIRST / speeds.max(initial=result.plant._typical_rate), _FIRST_OF_A_DELAY * delay)
     discretised(result.controller(), first, method, None, None, "controller")
-    if result.plant.dt:
-        _as_run(result, first, method, None, None)
 
     def is_within(loops: Assessment) -> bool:
         return (loops.objective if loops.request.objectives else loops.gamma) <= allowed

@@ -14,6 +14,8 @@ from sparsehinf._solve.status import Status
 
 # The work of checking and certifying the last gain, in eigenvalue computations of A.
 _FINISHING_COST = 80
+# The share of a time limit that is kept for the last search of any uncertain parameters.
+_FOR_THE_RANGES = 0.25
 
 
 @contextmanager
@@ -46,4 +48,5 @@ def _working_budget(journal: Journal) -> Budget:
     began = time.monotonic()
     np.linalg.eigvals(A)
     finishing = _FINISHING_COST * (time.monotonic() - began)
+    finishing += _FOR_THE_RANGES * journal.options.time_limit * bool(journal.task.request.uncertain)
     return journal.deadline.extended(-min(finishing, journal.options.time_limit / 3))

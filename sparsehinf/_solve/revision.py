@@ -88,11 +88,9 @@ def keep_what_holds(journal: Journal, budget: Budget) -> None:
         _keep_what_bears_the_delays(journal)
         if has_searched(journal):
             return
-        deadline, journal.deadline = journal.deadline, UNLIMITED
         if widen(journal, budget) == math.inf and journal.status == Status.CONVERGED:
             journal.status = Status.NUMERICAL_TROUBLE
             journal.detail += _UNSETTLED
-        journal.deadline = deadline
     journal.best = None
 
 

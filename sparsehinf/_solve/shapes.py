@@ -45,7 +45,7 @@ class BlockShapes(Shapes):
         (thetas, places), traits, structure = tunable.carried, tunable.traits, tunable.structure
         controls = np.full(len(traits), -1)
         controls[thetas] = places // tunable.shape[1]
-        sizes = structure.pulled_back(tunable.on_entries(direction, ""))
+        sizes = structure.pulled_back(tunable.on_entries(direction * bool(len(thetas)), ""))
         is_gain = np.array([trait.is_gain for trait in traits], bool)
         is_sized = (controls >= 0) & is_gain
         self._factors = np.where(is_sized, sizes / np.bincount(structure.owners), 1.0)

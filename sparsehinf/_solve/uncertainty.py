@@ -10,7 +10,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._request.request import Request
 from sparsehinf._request.worst_members import with_worst_members
 from sparsehinf._solve.fragility import corner_controllers
-from sparsehinf._solve.journal import GRACE, Journal, NoGain, Optimise
+from sparsehinf._solve.journal import Journal, NoGain, Optimise
 from sparsehinf._solve.lead_up import from_simpler_form, try_other_shapes
 from sparsehinf._solve.posing import for_request
 from sparsehinf._solve.task import Task
@@ -48,18 +48,30 @@ def widen(journal: Journal, budget: Budget) -> float:
 
     If the gain then misses the request, the factor is inf, and an earlier one may take its place.
     """
+    before = dict(vars(journal))
+    try:
+        journal.deadline = UNLIMITED
+        return _widen(journal, budget)
+    except BaseException:  # a gain must never stand beside members that it was not judged on
+        vars(journal).update(before)
+        raise
+    finally:
+        journal.deadline = before["deadline"]
+
+
+def _widen(journal: Journal, budget: Budget) -> float:
     task, best = journal.task, journal.incumbent
     model = journal.checked(best.gain).finer if task.delay.order else task
-    found = widened(model, best.gain, budget := budget.extended(GRACE / 2)).request
+    found = widened(model, best.gain, budget).request
     if budget.seconds_left <= 0 and CUT_SHORT not in journal.detail:
         journal.detail += CUT_SHORT
     journal.searched = best.gain, len(found.plants)
     if len(found.plants) == len(task.plants):
         return 1.0
     journal.task = for_request(task, replace(found, pade_order=task.request.pade_order))
-    record = journal.measured(best.gain, "check", budget=UNLIMITED)
+    record = journal.measured(best.gain, "check")
     if not (fault := journal.fault(record)):
-        journal.records.append(record)
+        journal.records = [*journal.records, record]
         journal.best = record
         return record.level / best.level if task.asked.gamma_weight and best.level else 1.0
     journal.begin_again(for_request(journal.task, _with_reserve(journal.task.request, fault.ratio)))
@@ -80,7 +92,7 @@ def revise_for_members(journal: Journal, optimise: Optimise, budget: Budget) -> 
         if has_searched(journal):
             return
         K = journal.incumbent.gain
-        if (harm := widen(journal, budget)) < _WORTH_A_DESCENT:
+        if (harm := widen(journal, journal.deadline)) < _WORTH_A_DESCENT:
             return
         if harm < math.inf:
             journal.begin_again(journal.task)

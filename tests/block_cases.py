@@ -153,7 +153,11 @@ def random_design(seed):
     """Return a design that mixes blocks with the other features, and a plant for any values."""
     rng, dt = np.random.default_rng(seed), 0.2 * (seed % 5 == 0)
     m, p = (int(count) for count in rng.integers(1, 3, 2))
-    A, B, Cy = rng.normal(size=(3, 3)) - 1.2 * np.eye(3), rng.normal(size=(3, m)), rng.normal(size=(p, 3))
+    A, B, Cy = (
+        rng.normal(size=(3, 3)) - 1.2 * np.eye(3),
+        rng.normal(size=(3, m)),
+        rng.normal(size=(p, 3)),
+    )
     tilt, z = rng.normal(size=(3, 3)) / 3, (np.eye(3 + m, 3), 0.3 * np.eye(3 + m, m, -3))
 
     def build(a=0.0):

@@ -164,9 +164,6 @@ class NamedFilter(Filter):
     def has_shapes(self) -> bool:
         return len(self.parts) < len(self.roles) or super().has_shapes
 
-    def without_filters(self) -> ControllerForm | None:
-        return self if self.parts else None
-
     @abstractmethod
     def _polynomials(self, *coefficients: ControllerForm) -> tuple[Polynomial, Polynomial]: ...
 

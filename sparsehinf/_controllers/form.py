@@ -100,12 +100,8 @@ class ControllerForm(ABC):
         return sum(part.most_states(np.ones((1, 1), bool)) for part in self.parts)
 
     def simpler(self) -> "ControllerForm | None":
-        """Return the form next below, whose controllers this one has or approaches."""
+        """Return the form next below, whose controllers are all of this form too."""
         return None
-
-    def without_filters(self) -> "ControllerForm | None":
-        """Leave out the factors that can be tuned to 1. None stands for 1."""
-        return self
 
     def whole(self, links: LinkRules, plant: Plant) -> Tunable:
         """Build it as the controller of a plant."""
@@ -390,10 +386,6 @@ class Combination(ControllerForm):
     def is_coefficient(self) -> bool:
         return all(part.is_coefficient for part in self.parts)
 
-    def simpler(self) -> ControllerForm | None:
-        below = self.without_filters()
-        return below if below and len([*below.walk()]) < len([*self.walk()]) else None
-
 
 class BlockProduct(Combination):
     kind = "product"
@@ -441,10 +433,6 @@ class BlockProduct(Combination):
 
     def has_links(self, shape: Shape) -> bool:
         return self._with_links(shape) is not None
-
-    def without_filters(self) -> ControllerForm | None:
-        kept = [own for part in self.parts if (own := part.without_filters())]
-        return BlockProduct.of(*kept) if kept else None
 
     def _tunable(self, links: LinkRules, site: Site, role: Role) -> Tunable:
         shapes = self._shapes(shape := links.pattern.shape)

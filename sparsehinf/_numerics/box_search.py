@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import qmc
 
+from sparsehinf._notices import muted
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
@@ -21,7 +22,7 @@ from sparsehinf._numerics.system import Array
 _ALL_VERTICES = 4
 # The points spread this far beyond each face, and those outside fall onto it.
 _OVERHANG = 0.06
-_DIFFERENCE, _MOST_STEPS = 3e-6, 40
+_DIFFERENCE, _ACCURACY, _FIRST_STEPS, _MOST_STEPS = 3e-6, 1e-7, 4, 30
 # So many points are looked at, however late it is.
 _FEWEST = 16
 
@@ -70,16 +71,26 @@ class Hill:
         return points[order[is_top[order] | (order == order[0])][:most]]
 
     def climbed(self, starts: Iterable[Array]) -> list[Array]:
-        """Return the end of a climb from each start, for as long as there is time."""
-        ends = []
+        """Climb from each start for as long as there is time, and return the highest ends."""
+        ends, is_large = list(starts), self._points.shape[1] > _ALL_VERTICES
+        # A slope takes a value for each dimension, so in many only the best climbs go on.
+        stages = [(_MOST_STEPS, len(ends))]
+        if is_large:
+            stages = [
+                (_FIRST_STEPS, len(ends)),
+                (3 * _FIRST_STEPS, len(ends) // 3 + 1),
+                (_MOST_STEPS, 1),
+            ]
         with suppress(_Infinite):
-            for start in starts:
-                if self._budget.seconds_left > 0 and self.height < math.inf:
-                    ends.append(self._climb(start))
+            for steps, count in stages:
+                for k, start in enumerate(ends := ends[:count]):
+                    if self._budget.seconds_left > 0 and self.height < math.inf:
+                        ends[k] = self._climb(start, steps)
+                ends.sort(key=self, reverse=True)
         return ends
 
-    def _climb(self, start: Array) -> Array:
-        # The first step has length 1, and in these units stays on the hill.
+    def _climb(self, start: Array, steps: int) -> Array:
+        # In these units the first step, which is the slope, tends to stay on the hill.
         reach = self._reach
 
         def depth(v: Array) -> float:
@@ -87,16 +98,9 @@ class Hill:
                 raise _Infinite
             return -height
 
-        end = minimize(
-            depth,
-            start / reach,
-            method="L-BFGS-B",
-            bounds=[(0, 1 / reach)] * len(start),
-            options={
-                "eps": _DIFFERENCE / reach,
-                "ftol": 1e-7,
-                "gtol": 1e-5,
-                "maxiter": _MOST_STEPS,
-            },
-        ).x
+        options = {"eps": _DIFFERENCE / reach, "ftol": _ACCURACY, "maxiter": steps}
+        bounds = [(0, 1 / reach)] * len(start)
+        # A full Hessian follows a narrow ridge in far fewer steps than L-BFGS-B's does.
+        with muted():
+            end = minimize(depth, start / reach, method="SLSQP", bounds=bounds, options=options).x
         return (end * reach).round(12).clip(0, 1)

@@ -238,7 +238,8 @@ def _controller(result: Any) -> Iterator[Row]:
 
 
 def _roots_text(roots: Array) -> str:
-    clean = roots * (np.abs(roots) > 1e-12 * np.abs(roots).max(initial=0))
+    noise = 1e-12 * np.abs(roots).max(initial=0)
+    clean = roots.real * (np.abs(roots.real) > noise) + 1j * roots.imag * (np.abs(roots) > noise)
     upper = sorted(clean[clean.imag >= -1e-6 * np.abs(clean)], key=abs)
     return abridged([conjugates(root) for root in upper], 8) or "none"
 

@@ -40,6 +40,8 @@ def more_restarts(problem: Problem, findings: list[Finding]) -> int:
     """
     if problem.penalty_weight or is_convex(problem):
         return 0
+    if problem.system.typical is not None and findings[1:]:
+        return 0  # blocks began with several global searches, beside which one round is enough
     best = min(finding.objective for finding in findings)
     agreeing = sum(finding.objective <= best * (1 + _SAME) for finding in findings)
     if agreeing >= _CONSENSUS or len(findings) > _MOST_RESTARTS:

@@ -58,8 +58,8 @@ def block_rows(seeds: int) -> Iterator[Row]:
         yield Row("… sampled at 1 ms and 0.1 ms", text, "3%", max(shares) < 1.03)
     washout = control.ss(s / (s + 0.1))
     for name, plant, gamma in [
-        ("10 masses", sh.examples.mass_spring(10), 5),
-        ("20 masses", sh.examples.mass_spring(20), 5),
+        ("10 masses", sh.examples.mass_spring(10), 14),
+        ("20 masses", sh.examples.mass_spring(20), 50),
         (
             "ring of 12 machines",
             sh.examples.swing(np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0)).minimal(

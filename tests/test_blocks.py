@@ -85,6 +85,7 @@ def test_verify_sees_parameters_that_were_changed(lead):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "json"])
+@pytest.mark.slow
 def test_an_export_is_read_back_as_the_same_result(lead, tmp_path, suffix):
     chain, local = sh.examples.mass_spring(2), sh.examples.mass_spring_pattern(2)
     washed = c.parameter("dt", 0.5, 2) * c.gain() * (s / (s + 0.1))
@@ -144,6 +145,7 @@ def test_one_parameter_in_two_places_reaches_the_closed_form():
         (c.pid(tau=c.parameter("tau", 0.5, 1)), lambda p: 0.5 <= p["tau"] < 0.52),
     ],
 )
+@pytest.mark.slow
 def test_each_term_is_fixed_or_limited_by_itself(form, holds):
     result = sh.Structured(LAGS, controller=form, gain_tolerance=0).solve(**ROUGH)
     assert holds(result.parameters) and result.verify()
@@ -166,6 +168,7 @@ def test_links_are_chosen_beside_a_tuned_filter():
     assert result.nnz <= 4 and result.verify() and np.abs(result.parameters["K"]).max() <= 5
 
 
+@pytest.mark.slow
 def test_failures_and_delays_act_on_the_links_of_blocks():
     plant, local = sh.examples.mass_spring(2, feedthrough=0), sh.examples.mass_spring_pattern(2)
     form, delay = c.gain() * c.lowpass(20), np.array([[0.1, 0, 0.2, 0], [0, 0.05, 0, 0.1]])

@@ -69,6 +69,7 @@ def test_each_plant_keeps_its_own_bound():
         sh.BoundedGamma([chain, effort], [1, 2, 3])
 
 
+@pytest.mark.slow
 def test_any_actuator_may_be_lost():
     plant = mass_spring(6, feedthrough=0)
     result = sh.Structured(plant, mass_spring_pattern(6), failures="actuators", max_gain=3).solve(
@@ -109,6 +110,7 @@ def test_groups_and_masks_fail_together():
     )
 
 
+@pytest.mark.slow
 def test_a_pi_controller_survives_without_the_integrator_of_a_lost_link():
     plant = sh.Plant.from_lq(-np.eye(2) + 0.2, np.eye(2), 1, 0.1)
     design = sh.Structured(plant, controller=sh.controllers.pi(), failures="actuators", max_gain=2)
@@ -195,6 +197,7 @@ def test_a_sturdy_design_is_left_alone():
     )
 
 
+@pytest.mark.slow
 def test_a_tolerance_puts_the_bound_on_the_worst_error():
     plant = mass_spring(3)
     result = sh.BoundedGamma(plant, 4, gain_tolerance=0.2).solve()
@@ -202,6 +205,7 @@ def test_a_tolerance_puts_the_bound_on_the_worst_error():
     assert result.worst_gamma <= 4
 
 
+@pytest.mark.slow
 def test_a_fragile_gain_always_warns():
     plant = cancelling()
     nominal = sh.Structured(plant, max_gain=500, gain_tolerance=0).solve()

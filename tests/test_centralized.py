@@ -38,6 +38,7 @@ def test_optimum_of_zero_stays_certifiable():
     assert certify(system.close(K), gamma)[1] <= 1.001 * gamma
 
 
+@pytest.mark.slow
 def test_as_good_as_the_sdp():
     compared = 0
     for system in map(random_plant, range(50)):

@@ -216,6 +216,7 @@ def test_ctrl_c_keeps_the_best_design(monkeypatch, capsys):
     assert "\nwarning: " in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_module_runs_where_the_output_is_ascii():
     process = subprocess.run(
         [sys.executable, "-m", "sparsehinf", "chain.npz", "--pattern", "mask.csv"],

@@ -113,6 +113,7 @@ def test_a_pid_has_as_many_states_as_its_gains_have_rank(seed):
     assert rows.sum() + columns.sum() == np.linalg.matrix_rank(rng.normal(size=(4, 5)) * pattern)
 
 
+@pytest.mark.slow
 def test_a_pattern_of_low_rank_leaves_no_pole_at_zero():
     pattern = np.array([[1, 1, 0], [0, 0, 1], [0, 0, 1]], bool)
     result = sh.Structured(tanks(), pattern, controller=pid(tau=0.5), max_gain=4).solve(restarts=0)
@@ -144,6 +145,7 @@ def test_a_higher_order_is_never_worse_and_the_full_one_nears_the_floor(dt):
     assert [result.controller().nstates for result in results[:3]] == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_initial_takes_a_system_or_a_result_of_lower_order():
     plant = mixed(1 / (s + 1) ** 3, (0.5 * s + 0.3) / (s + 0.003))
     typed = 1 + 0.4 / s + 0.5 * s / (0.2 * s + 1)
@@ -255,6 +257,7 @@ def test_pi_is_never_worse_than_a_static_gain():
     assert pi_gamma <= static_gamma * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_a_filter_that_runs_away_is_named():
     design = sh.Structured(mass_spring(2), np.eye(2, 4), controller=pid(), delay=0.1, max_gain=2)
     result = design.solve(restarts=0)

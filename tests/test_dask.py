@@ -53,6 +53,7 @@ def test_restarts(cluster, design):
 
 
 @pytest.mark.parametrize("plant", [sh.examples.mass_spring(1), LAGS])
+@pytest.mark.slow
 def test_a_sweep(cluster, plant):
     keywords = {"lams": [3.0, 0.01], "tol": 1e-2, "gain_tolerance": 0}
     with on_workers(cluster):

@@ -215,6 +215,7 @@ def test_a_model_that_cannot_match_gives_no_certificate_even_if_it_has_one(monke
     assert sh.hinf_norm(result.closed_loop()) < 0.9 * result.gamma < math.inf and result.P is None
 
 
+@pytest.mark.slow
 def test_a_miss_that_the_true_delay_destabilises_is_not_handed_over(monkeypatch):
     monkeypatch.setattr(delays, "_HIGHEST_ORDER", 3)
     with pytest.raises(sh.SynthesisError) as caught:
@@ -261,6 +262,7 @@ def test_a_gain_that_never_falls_off_has_its_true_norm():
     assert sh.evaluate(plant, 2.6, delay=0.01).status == "unstable"
 
 
+@pytest.mark.slow
 def test_a_delay_beyond_any_model_has_a_norm_but_no_certificate():
     # The peak is 0.5, and some frequency on it has the worst phase.
     plant = sh.Plant.from_matrices(OSCILLATOR.A, [0, 1], [0, 1], [1, 0], Cy=[1, 0])
@@ -312,6 +314,7 @@ def test_the_delay_margin_of_an_integrator():
 
 
 @pytest.mark.parametrize("form", [sh.controllers.gain(), sh.controllers.pi()], ids=str)
+@pytest.mark.slow
 def test_delays_by_link_are_exact_in_discrete_time(form):
     plant = sh.Plant.from_lq([[0.9, 0.1], [0.05, 0.8]], np.eye(2), 1, 0.5, dt=0.1)
     delay = np.array([[0.1, 0.3], [0.2, 0]])

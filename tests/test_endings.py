@@ -122,6 +122,7 @@ def test_refinement_keeps_the_gamma_of_the_unrefined_design(masses, lam):
     assert refined.nnz <= plain.nnz
 
 
+@pytest.mark.slow
 def test_centralized_takes_the_limit_that_it_advises():
     cheap = sh.Plant.from_matrices(A=-1, B=1, G=1, C=1)
     with pytest.warns(sh.SynthesisWarning, match="Set max_gain"):

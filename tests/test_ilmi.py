@@ -140,6 +140,7 @@ def test_an_active_decay_rate(plant, decay, start, best):
 
 
 @pytest.mark.parametrize("kind", [Ilmi, Classic])
+@pytest.mark.slow
 def test_five_masses(kind):
     system = examples.mass_spring(5)._system
     method, problem = kind(), bounded(system, 5.0)

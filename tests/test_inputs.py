@@ -122,6 +122,7 @@ def test_a_vector_for_a_square_gain_is_ambiguous():
 
 @pytest.mark.filterwarnings("ignore::sparsehinf.SynthesisWarning")
 @pytest.mark.parametrize("method", ["direct", "ilmi"])
+@pytest.mark.slow
 def test_only_some_actuators_are_limited(method):
     result = Structured(examples.mass_spring(2), max_gain=[0.1, np.inf]).solve(method=method)
     assert np.abs(result.K[0]).max() <= 0.1 < np.abs(result.K[1]).max() and result.verify()

@@ -105,6 +105,7 @@ def test_evidence_waits_for_its_first_use(designed, tmp_path):
     [{"decay_rate": 3.0}, {"controller": sh.controllers.pi()}, {"delay": 0.002}],
     ids=lambda keywords: next(iter(keywords)),
 )
+@pytest.mark.slow
 def test_other_requests_go_by_the_model_too(small_is_large, keywords):
     design = sh.Structured(rod(120), np.diag([0, 1, 0]), max_gain=3, **keywords)
     result = design.solve(restarts=0, tol=1e-2)
@@ -112,6 +113,7 @@ def test_other_requests_go_by_the_model_too(small_is_large, keywords):
     assert result.gamma == pytest.approx(true_norm(result), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_by_the_model_too(small_is_large):
     sweep = sh.tradeoff(rod(120), [0.01, 1])
     assert [point.history[-1].phase for point in sweep] == ["check", "check"]

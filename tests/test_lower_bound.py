@@ -44,6 +44,7 @@ def test_water_network():
     assert bound(examples.water_network()._system) == pytest.approx(1.78136, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_never_above_the_sdp_and_nearly_always_tight():
     tight = []
     for seed in range(50, 110):
@@ -73,6 +74,7 @@ def built_around_a_gain(seed):
     return System(A - s.B @ K @ s.Cy, s.B, G, C, s.D, H, s.Cy, s.Dyd, s.discrete), K
 
 
+@pytest.mark.slow
 def test_never_above_a_known_gain():
     # The large seeds have zeros next to the unit circle, where round-off mimics a proof.
     for seed in [*range(150), 389, 425, 685, 1285, 3359, 4421]:

@@ -90,6 +90,7 @@ def test_the_papers_step_follows_the_classic_method(design):
     assert mine.history[-1].objective == pytest.approx(ilmi.history[-1].objective, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_users_method_gets_refinement_plots_and_files(tmp_path):
     result = sh.BoundedGamma(chain(2), 3).solve(method=PaperStep(), initial=START)
     assert result.gamma <= 3
@@ -127,6 +128,7 @@ def test_a_method_works_in_the_users_units_and_carries_its_state():
 
 
 @pytest.mark.parametrize("method", [Direct(), Ilmi(), Classic()], ids=lambda method: method.name)
+@pytest.mark.slow
 def test_built_in_methods_hold_only_settings(method):
     design, saved = sh.SparsityPromoting(chain(1), 0.8, refine=False), pickle.dumps(method)
     named = design.solve(method=method.name, initial=[0, -1])

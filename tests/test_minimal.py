@@ -177,6 +177,7 @@ def test_a_slow_mode_that_is_plainly_seen_stays(pole, drive):
 
 
 @pytest.mark.parametrize("plant", [grid(5e-6), grid(5e-6).sample(0.02), ring(3, digits=6)])
+@pytest.mark.slow
 def test_the_error_names_a_call_that_works(plant):
     with pytest.raises(sh.SynthesisError, match="beyond rounding") as error:
         sh.Structured(plant, max_gain=5).solve(restarts=0)

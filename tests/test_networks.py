@@ -166,6 +166,7 @@ def test_a_thousand_states():
     assert_array_equal(plant.A[1::2, ::2], -np.eye(500) - 2 * laplacian)
 
 
+@pytest.mark.slow
 def test_networkx_is_optional():
     code = (
         "import sys; sys.modules['networkx'] = None; import sparsehinf as sh; "
@@ -226,6 +227,7 @@ def test_the_grid_follows_the_swing_equations():
 
 
 @pytest.mark.parametrize("name", ["platoon", "consensus", "swing"])
+@pytest.mark.slow
 def test_examples_design_with_defaults(name):
     with warnings.catch_warnings(action="error"):
         plant = getattr(sh.examples, name)()

@@ -353,6 +353,7 @@ def test_truncated_files(write, name):
 
 
 @pytest.mark.parametrize(("name", "trials"), [("plant.npz", 300), ("v7.mat", 4)])
+@pytest.mark.slow
 def test_corruption_of_a_checksummed_file_is_never_misread(write, name, trials):
     path = write(PAPER, name)
     data, rng, refused = path.read_bytes(), np.random.default_rng(0), 0

@@ -95,6 +95,7 @@ def test_a_bound_above_a_reached_norm_is_withdrawn_aloud(monkeypatch):
         assert result.lower_bound == 0 and result.gamma == pytest.approx(0.5**0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_agents_that_measure_differences_get_a_sparse_pi_controller():
     plant = sh.examples.consensus(4)
     result = sh.BoundedGamma(plant, 3, controller=pi()).solve()

@@ -167,6 +167,7 @@ def test_the_time_limit_ends_a_run(design):
         lambda **o: sh.tradeoff(chain(1), points=2, **o),
     ],
 )
+@pytest.mark.slow
 def test_every_kernel_is_handed_the_deadline(call, monkeypatch):
     deadlines = []
     left = property(lambda budget: deadlines.append(budget.deadline) or 100.0)

@@ -203,6 +203,7 @@ def test_overshoot_under_a_delay():
     [{"gain_tolerance": 0.2}, pytest.param({"failures": "links"}, marks=pytest.mark.slow)],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_fewest_links_keep_their_limits_in_every_case(cases):
     result = solved(sh.Sparsest(CHAIN, subject_to=specs.poles(damping=0.05), **cases))
     assert result.nnz <= 5
@@ -366,6 +367,7 @@ def test_a_saved_specification_runs_no_code():
         replace(result, settings={"subject_to": "h2(at_most=__import__('os').getpid())"})
 
 
+@pytest.mark.slow
 def test_a_trade_off_of_another_objective(tmp_path):
     sweep = sh.tradeoff(CHAIN, objective=specs.h2(), subject_to=specs.poles(damping=0.1), points=4)
     assert (
@@ -385,6 +387,7 @@ def test_a_trade_off_of_another_objective(tmp_path):
     assert f"{sweep[0].objective:.5g}" in table and table.count("(missed)") == 1
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_them(tmp_path, capsys):
     np.savez(file := tmp_path / "chain.npz", **{name: getattr(CHAIN, name) for name in "ABGCD"})
     out = ["--out", str(tmp_path / "out.shinf"), "--plots", str(tmp_path)]

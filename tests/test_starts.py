@@ -70,6 +70,7 @@ def test_a_pid_controller_reaches_a_crossover_far_above_the_plant():
     assert true_gamma(result) == pytest.approx(0.788, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_short_delay_costs_a_pid_controller_little():
     result = sh.Structured(STAGE.plant, controller=pid(), delay=4e-4).solve(restarts=0)
     true = swept(STAGE.plant, result.controller(), 1, 4e-4, np.geomspace(1e-2, 1e5, 3001))

@@ -39,6 +39,7 @@ def test_a_weighted_plant_has_its_true_order(seed, dt):
 
 @pytest.mark.parametrize(("seed", "size", "dt"), [(0, 2, 0), (2, 2, 0), (3, 3, 0), (0, 2, 0.1)])
 @may_warn
+@pytest.mark.slow
 def test_repeated_factors_are_not_states(seed, size, dt):
     assert_realised(*random_problem(seed, size, dt), size)
 
@@ -48,6 +49,7 @@ def test_repeated_factors_are_not_states(seed, size, dt):
     [(0, 0, control.tf), (1, 0, control.tf), (2, 0, control.tf), (1, 0.1, None)],
 )
 @may_warn
+@pytest.mark.slow
 def test_noisy_copies_of_unstable_poles_are_merged(seed, dt, convert):
     transfer, truth = random_problem(seed, 2, dt)
     assert_realised(convert(truth) if convert else transfer, truth, 2)
@@ -142,6 +144,7 @@ def test_sound_coefficients_get_no_warning(sys, norm):
 
 
 @pytest.mark.parametrize(("pole", "dt"), [(-1e-5, 0), (0, 0), (0, 0.1)])
+@pytest.mark.slow
 def test_a_transfer_matrix_designs_as_well_as_its_state_space_form(pole, dt):
     G, W = lag([pole, -0.12], [], 11.2, dt), lag([-2e-7], [-30], 1 / 1.5, dt)
     results = [

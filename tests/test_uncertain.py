@@ -100,6 +100,7 @@ def test_an_interruption_leaves_no_gain_unjudged(monkeypatch):
     assert result.K.item() < -3.09 and result.verify()
 
 
+@pytest.mark.slow
 def test_limits_apply_to_the_members_of_their_own_plant():
     other, limit = sh.Plant.from_matrices(-0.1, 0.01, 1, 1), specs.poles(decay=2, on=1)
     result = sh.Sparsest([other, BUMP], subject_to=limit, gain_tolerance=0).solve()
@@ -157,6 +158,7 @@ def test_a_saved_result_needs_no_build(tmp_path, name):
         loaded.plot_uncertainty()
 
 
+@pytest.mark.slow
 def test_copies_and_samples_stay_uncertain():
     for plant in (pickle.loads(pickle.dumps(BUMP)), BUMP.sample(1e-3), BUMP.minimal(verbose=False)):
         assert sh.evaluate(plant, -3).gamma == pytest.approx(math.hypot(1, 0.3) / 2, rel=1e-3)

@@ -56,6 +56,7 @@ class RunKeywords(TypedDict, total=False):
 
 class SolveKeywords(RunKeywords, total=False):
     callback: Callable[[Record], Any] | None
+    exact: bool
 
 
 class SweepKeywords(DesignKeywords, RunKeywords):

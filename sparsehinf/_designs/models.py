@@ -30,7 +30,8 @@ class Models:
     def __init__(self, request: Request, options: Options) -> None:
         self._originals, self._options, self._began = request.plants, options, time.monotonic()
         self.request = request
-        if options.algorithm._is_quick and not any(p._point or p._source for p in request.plants):
+        is_own = options.exact or any(plant._point or plant._source for plant in request.plants)
+        if options.algorithm._is_quick and not is_own:
             plants = tuple(_model_of(plant, request.decay.rate) for plant in request.plants)
             self.request = replace(request, plants=plants)
         self._seconds_to_find = self._elapsed

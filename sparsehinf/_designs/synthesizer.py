@@ -186,6 +186,10 @@ class Synthesizer(ABC):
             Called with each history `Record`. Returning True stops the run.
         progress : bool, optional
             Whether to show a bar. By default, long runs do in a terminal or a notebook.
+        exact : bool
+            Whether a sparse design goes on until its count meets `Result.count_bound`. For
+            actuators under state feedback that usually ends in a proof; otherwise it improves
+            both numbers as far as a limit on its work allows.
 
         Returns
         -------
@@ -202,6 +206,11 @@ class Synthesizer(ABC):
         options, request = Options(**keywords), self._request().with_first_members()
         task = task_for(request, initial)
         options.algorithm._refuse(request, task.asked)
+        if options.exact and not (request.refine and task.asked.penalty_weight):
+            raise ValueError(
+                "exact=True proves the fewest links, but this design drops none. Use BoundedGamma "
+                "or Sparsest, with refine=True."
+            )
         start = self.starting_gain() if initial is None else initial
         models = Models(request, options)
         if models and (result := _by_models(models, initial, start)):

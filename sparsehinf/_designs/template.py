@@ -10,6 +10,7 @@ from sparsehinf._numerics.system import Array
 from sparsehinf._results.result import Result
 from sparsehinf._solve.certify import certified
 from sparsehinf._solve.endings import ends_as_status
+from sparsehinf._solve.exact import close_the_gap
 from sparsehinf._solve.journal import Journal, NoGain
 from sparsehinf._solve.lead_up import (
     SHARE_BEFORE,
@@ -40,6 +41,9 @@ def run(journal: Journal, initial: Array | None) -> Result:
             if initial is not None:
                 try_other_shapes(journal, optimise, budget)
             revise(journal, optimise, budget)
+            if journal.options.exact:
+                close_the_gap(journal, optimise, budget)
+                revise_for_members(journal, optimise, budget)
     return certified(journal, Result)
 
 

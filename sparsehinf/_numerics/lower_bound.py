@@ -50,6 +50,7 @@ class _Verdict(NamedTuple):
     bound: float
     feasible: bool = False
     X: Array | None = None
+    frequencies: tuple[float, ...] = ()
 
 
 def lower_bound(system: System, budget: Budget = UNLIMITED, *, tol: float = 1e-5) -> float:
@@ -62,6 +63,41 @@ def lower_bound(system: System, budget: Budget = UNLIMITED, *, tol: float = 1e-5
     with np.errstate(all="ignore"), suppress(OutOfTime, np.linalg.LinAlgError):
         search.run()
     return float(search.bound * (1 - _NORM_ERROR))
+
+
+class Ruling(NamedTuple):
+    """Whether a level is ruled out; None if that is in doubt. Some ``frequencies`` may show why."""
+
+    exceeds: bool | None
+    frequencies: tuple[float, ...] = ()
+
+
+def norm_exceeds(system: System, level: float, budget: Budget = UNLIMITED) -> Ruling:
+    """Test one level, for far less than finding the bound costs."""
+    with np.errstate(all="ignore"):
+        return _Search(system, 0.0, budget).ruling(level)
+
+
+def h2_exceeds(system: System, level: float, budget: Budget = UNLIMITED) -> bool:
+    """Tell whether even full information, or its dual, leaves an H2 norm above a level."""
+    for s in (system, system.dual()):
+        if not s.B.any():
+            s = replace(s, D=np.eye(len(s.C) + 1, s.B.shape[1], -len(s.C)))
+            s = replace(s, C=np.pad(s.C, ((0, 1), (0, 0))), H=np.pad(s.H, ((0, 1), (0, 0))))
+        if np.linalg.svd(s.D, compute_uv=False).min() < 1e-4 or len(s.D) < s.D.shape[1]:
+            continue
+        with np.errstate(all="ignore"):
+            found = Game(s, math.inf).subspace(budget, for_proof=True)
+        if found is None or not found.error < 1e-6 or len(nominate(found.roots)[0]):
+            continue
+        X = _solution_from_below(found, _CLEAR * found.error + 1e-11)
+        cost = np.vdot(s.G, X @ s.G) + np.vdot(s.H, s.H) * s.discrete
+        if s.discrete and s.Dyd.any():  # u may answer d within the same sample
+            pull = s.B.T @ X @ s.G + s.D.T @ s.H
+            cost -= np.vdot(pull, np.linalg.solve(s.B.T @ X @ s.B + s.D.T @ s.D, pull))
+        if cost > level**2:
+            return True
+    return False
 
 
 def direct_bound(system: System) -> float:
@@ -80,20 +116,39 @@ class _Search:
         self._judge_side = cache(_judge_side)  # the bisection begins with the level tried first
 
     def run(self) -> None:
+        # The bound so far is often the optimum, and then one equation a side settles it.
+        options = self._begin()
+        if (
+            options is not None
+            and not self._judge(max(self.bound, _SMALLEST) * (1 + self.tol)).feasible
+        ):
+            self._choose_sides(options)
+            self._bisect()
+
+    def ruling(self, level: float) -> Ruling:
+        if (options := self._begin(level)) is None or level <= _SMALLEST:
+            return Ruling(self.bound > level or None, (0.0,))
+        if self._judge(level).feasible:
+            return Ruling(False if self.sides else None)
+        self._choose_sides(options)
+        verdict = self._judge(level)
+        return Ruling(verdict.bound >= level or None, verdict.frequencies)
+
+    def _begin(self, enough: float = math.inf) -> list[list[_Side]] | None:
+        """Find the bounds that need no Riccati equation, and the relaxations of each side."""
         system = self.system
         self.bound = direct_bound(system)
         if not (system.nstates and system.H.size):
-            return
+            return None
         plants = [system] if system.is_state_feedback else [system, system.dual()]
         for plant in plants:
             for frequency in (0.0, math.pi) if system.discrete else (0.0,):
                 self.bound = max(self.bound, frequency_bound(plant, frequency, self.budget))
+        if self.bound > enough:
+            return None
         options = [sides for plant in plants if (sides := self._relaxations(plant))]
-        # The bound so far is often the optimum, and then one equation a side settles it.
         self.sides = [sides[0] for sides in options]
-        if not self._judge(max(self.bound, _SMALLEST) * (1 + self.tol)).feasible:
-            self._choose_sides(options)
-            self._bisect()
+        return options if self.bound <= enough else None
 
     def _choose_sides(self, options: list[list[_Side]]) -> None:
         """Find the least shift at which the Riccati equations are well posed."""
@@ -195,7 +250,7 @@ def _judge_side(side: _Side, level: float, budget: Budget) -> _Verdict:
     if len(crossings):
         frequencies = 2 * np.arctan(crossings) if game.discrete else crossings
         bound = _best_frequency(side.system, frequencies, budget)
-        return _Verdict(bound if bound >= level else 0.0)
+        return _Verdict(bound if bound >= level else 0.0, frequencies=tuple(frequencies))
     doubt = _CLEAR * found.error + 1e-11
     if not doubt < 0.1:
         return _Verdict(0.0)

@@ -27,6 +27,7 @@ from sparsehinf._request.requirements.requirement import Claims
 from sparsehinf._request.scenarios import Scenario, as_plants
 from sparsehinf._results import display, summary
 from sparsehinf._results.cases import Cases
+from sparsehinf._results.count_proof import CountProof, count_proof
 from sparsehinf._results.deferred import (
     is_pending,
     late_certificate,
@@ -102,6 +103,9 @@ class Result(Rebuilt, ResultPlots):
         Seconds that the run took.
     settings : mapping
         What was asked for, such as "gamma_bound", "lam", "pattern" and "method".
+    cuts : ndarray or None
+        What ``solve(exact=True)`` found for `count_proof`: a row for each set, with a column for
+        each control and then for each measurement.
     level : float or None
         The level of the LMI, from `convex_structured` only.
     alpha : float or None
@@ -135,6 +139,7 @@ class Result(Rebuilt, ResultPlots):
     fragile: bool = False
     lower_bound_case: str = ""
     worst_specs: Array | None = None
+    cuts: Array | None = None
 
     def __post_init__(self) -> None:
         (m, p), K = self.plant._system.gain_shape, as_array(self.K, "K")
@@ -153,6 +158,7 @@ class Result(Rebuilt, ResultPlots):
             settings=Settings(self.settings),
             level=None if self.level is None else float(self.level),
             worst_specs=None if self.worst_specs is None else frozen_copy(self.worst_specs),
+            cuts=None if self.cuts is None else frozen_copy(self.cuts, bool),
             alpha=None if self.alpha is None else float(self.alpha),
         )
         if not is_pending(self, "P") and self.P is not None:
@@ -259,6 +265,20 @@ class Result(Rebuilt, ResultPlots):
         rules = self._request.link_rules
         charged = rules.pattern & (rules.limit > 0) & (rules.weights > 0)
         return len(np.intersect1d(rules.groups[self.pattern], rules.groups[charged]))
+
+    @property
+    def count_bound(self) -> int:
+        """No controller that meets the request has fewer links, or with groups fewer groups.
+
+        Those of weight 0 do not count. Where the request has no bound on γ, a controller must also
+        have as low an `objective` as this one. It is computed on first use.
+        """
+        return self.count_proof.bound
+
+    @cached_property
+    def count_proof(self) -> CountProof:
+        """The reasons for `count_bound`, which print as sentences."""
+        return count_proof(self._loops, self._link_count, self.cuts)
 
     def verify(self) -> Verification:
         """Check every promise again, from the plants and K.

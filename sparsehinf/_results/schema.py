@@ -23,7 +23,7 @@ RESULT_FIELDS = (
     *("K", "P", "gamma", "certified_gamma", "lower_bound", "kkt_residual"),
     *("status", "message", "time", "level", "alpha"),
 )
-_SINCE_VERSION = {2: ("worst_gamma", "fragile", "lower_bound_case"), 3: ("worst_specs",)}
+_SINCE_VERSION = {2: ("worst_gamma", "fragile", "lower_bound_case"), 3: ("worst_specs", "cuts")}
 
 
 def values_of(result: Fields, version: int = VERSION) -> Fields:

@@ -28,11 +28,12 @@ from sparsehinf._results.digits import FEWEST, spelt
 Row = tuple[str, str]
 
 # The search for links and the restarts are by the direct method, whichever method came before.
-_DIRECT_PHASES = {"prune", "swap", "polish", "neighbour", "restart"}
+_DIRECT_PHASES = {"prune", "swap", "polish", "neighbour", "restart", "exact"}
 _MOST_LINKS, _MOST_ENTRIES, _MOST_FOR_ZEROS = 10, 36, 200
 # Round-off moves a double integrator's poles by about this share of the controller's speed.
 _MARGINAL = 1e-7
 _LOSS = 0.1
+_COUNTED_AT_ONCE = 60  # states
 
 
 # A `result` is untyped here, so that Result can import this module.
@@ -229,12 +230,30 @@ def _controller(result: Any) -> Iterator[Row]:
         kept, charged = len(result.kept_groups), result._link_count
         free = f" ({kept - charged} of weight 0)" if kept > charged else ""
         yield "groups kept", f"{kept} of {len(np.unique(groups))}{free}"
+    if result._request.sparsity_weight and result._request.refine and result.gamma < math.inf:
+        yield "fewest", _fewest_text(result)
     if controller.order:  # the entries of its matrices depend on how it is realised
         yield "peak gain", f"{_peak_text(controller)} (u = +K y)"
         return
     # A lone gain is the whole design.
     digits = result._digits if np.count_nonzero(controller.K) == 1 else FEWEST
     yield "largest gain", f"{spelt(result.largest_gain, digits, '')} (u = +K y)"
+
+
+def _fewest_text(result: Any) -> str:
+    request, count, groups = result._request, result._link_count, result._groups
+    if sum(plant.nstates for plant in request.plants) > _COUNTED_AT_ONCE and result.cuts is None:
+        return "count_bound is computed on first use"
+    noun = "link" if groups is None else "group"
+    for axis, name in enumerate(("actuator", "sensor") if groups is not None else ()):
+        lines = groups.take([0], 1 - axis)
+        noun = name if (groups == lines).all() and len(np.unique(lines)) == lines.size else noun
+    bound, own = result.count_bound, counted(count, noun)
+    goal = " as well" * bool(request.gamma_weight and request.gamma.limit == math.inf)
+    if bound == count:
+        return f"{own}, and no fewer can do{goal}"
+    advice = "; solve(exact=True) may narrow the gap" * (result.cuts is None)
+    return f"{own}, and it takes at least {bound} to do{goal or ' it'}{advice}"
 
 
 def _roots_text(roots: Array) -> str:

@@ -77,7 +77,10 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
         fields = _fields(journal, best, message, budget, with_checks)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
             residual = kkt_residual(problem, K, budget) if with_checks else math.nan
-    return result(**fields | {"kkt_residual": residual, "time": journal.elapsed})
+    # Cuts for the objective in hand say nothing of one that the true loops have since raised.
+    is_raised = task.request.gamma_weight and (task.delay.order or task.request.uncertain)
+    cuts = None if is_raised else journal.cuts
+    return result(**fields | {"kkt_residual": residual, "time": journal.elapsed, "cuts": cuts})
 
 
 def _has_stalled(journal: Journal, K: Array, gamma: float) -> bool:

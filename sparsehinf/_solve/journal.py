@@ -72,6 +72,8 @@ class Journal:
         self.is_nearly_done = False
         # The gain for which the uncertain plants were last searched, and the count of plants then.
         self.searched: tuple[Array, int] = np.zeros(0), 0
+        # What an exact run has proved of the actuators and the sensors.
+        self.cuts: Array | None = None
         self._P: Array | None = None
         self._relayed = 0
         self._shortfall = math.inf, math.inf

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
+from sparsehinf._errors import InfeasibleError
 from sparsehinf._methods.direct.grid_path import is_small
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.system import Array
@@ -69,6 +70,15 @@ def by_least_gamma(journal: Journal, optimise: Optimise, budget: Budget) -> Arra
     request = request.least_shortfall() if request.limits.specs else request.least_gamma()
     _lead_up(journal, request, optimise, journal.options, budget, until_admitted=True)
     return None if journal.best is None else journal.best.gain
+
+
+def on_pattern(journal: Journal, mask: Array, optimise: Optimise, budget: Budget) -> None:
+    """Look for a gain within a mask that meets the request, and offer it to the journal."""
+    request = journal.task.request
+    request = replace(request, pattern=request.link_rules.pattern & mask)
+    request = request.least_shortfall() if request.limits.specs else request.least_gamma()
+    with suppress(InfeasibleError, ValueError):  # the mask may leave out a fixed gain
+        _lead_up(journal, request, optimise, replace(journal.options, restarts=0), budget)
 
 
 def _lead_up(

@@ -30,6 +30,7 @@ class Options:
     n_jobs: int = 1
     callback: Callable[[Record], Any] | None = None
     progress: bool | None = None
+    exact: bool = False
 
     def __post_init__(self) -> None:
         self._check_method()
@@ -37,6 +38,8 @@ class Options:
             raise TypeError("callback must be a function of one history record, or None.")
         if self.progress not in (None, True, False):
             raise TypeError("progress must be True, False, or None for a bar on long runs only.")
+        if self.exact not in (True, False):
+            raise TypeError(f"exact must be True or False, not {self.exact!r}.")
         if self.solver is not None:
             from sparsehinf._methods.ilmi.sdp import cvxpy_solver  # cvxpy is slow to import
 
@@ -91,7 +94,8 @@ class Options:
         """Return the options that bear on the result."""
         names = ("solver", "tol", "max_iter", "time_limit", "restarts", "seed")
         method = self.method if isinstance(self.method, str) else self.method.name
-        return {"method": method} | {name: getattr(self, name) for name in names}
+        exact = {"exact": True} if self.exact else {}
+        return {"method": method} | {name: getattr(self, name) for name in names} | exact
 
 
 def _as_jobs(n_jobs: Any) -> int:

@@ -22,12 +22,15 @@ _ROOM = 1e-4
 _BESIDE_A_NEIGHBOUR = 0.15
 
 
-def sparsify(journal: Journal, budget: Budget, neighbour: Array | None = None) -> None:
+def sparsify(
+    journal: Journal, budget: Budget, neighbour: Array | None = None, more: int = 0
+) -> None:
     """Drop links while γ stays below the refinement bound, then polish the rest.
 
     A ``neighbour`` is a refined gain for a tighter bound, from which a short search is enough.
+    There are so many ``more`` restarts than the options ask for.
     """
-    task, options, restarts = journal.task, journal.options, journal.options.restarts or 0
+    task, options, restarts = journal.task, journal.options, (journal.options.restarts or 0) + more
     gamma = journal.incumbent.level
     journal.prefer_fewer_links(max(task.request.refinement_bound(gamma), gamma * (1 + _ROOM)))
     effort = 1 + restarts if neighbour is None else _BESIDE_A_NEIGHBOUR

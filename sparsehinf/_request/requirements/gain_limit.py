@@ -136,6 +136,10 @@ class FrequencySpec(Spec):
         )
         return WeightedNormTerm(repr(self), tuple(views))
 
+    def as_norm(self, plant: Plant) -> tuple[View, bool] | None:
+        view = self._weighted(plant)
+        return view and (view, False)
+
     def _weighted(self, plant: Plant) -> View | None:
         """Join the inverse of the mask to the view, if that inverse is a stable system."""
         if plant._source and isinstance(self, ChannelSpec):

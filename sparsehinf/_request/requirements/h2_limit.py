@@ -14,7 +14,7 @@ from sparsehinf._plants.plant import Plant
 from sparsehinf._request.case import Case
 from sparsehinf._request.loops import Loops
 from sparsehinf._request.requirements.requirement import Barrier, Lemma, Posing, Term
-from sparsehinf._request.requirements.specification import ChannelSpec, Measure, ViewTerm
+from sparsehinf._request.requirements.specification import ChannelSpec, Measure, View, ViewTerm
 from sparsehinf._request.scenarios import Scenario
 
 
@@ -64,6 +64,9 @@ class H2Spec(ChannelSpec):
         s, root = super().view(plant), math.sqrt(plant._period)
         # White noise that is held over a period has the variance 1/dt.
         return replace(s, C=s.C / root, D=s.D / root, H=s.H / root) if plant._source else s
+
+    def as_norm(self, plant: Plant) -> tuple[View, bool] | None:
+        return View(self.view(plant), 1 / (self.at_most or 1)), True
 
     def term(self, posing: Posing) -> Term:
         factor = 1 / (self.at_most or 1)

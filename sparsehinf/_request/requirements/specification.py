@@ -89,6 +89,10 @@ class Spec(ABC):
         """Tell whether any direct term of the closed loop's view makes its value infinite."""
         return False
 
+    def as_norm(self, plant: Plant) -> "tuple[View, bool] | None":
+        """Return any view whose norm is its ratio, and whether that is the H2 norm."""
+        return None
+
     @abstractmethod
     def view(self, plant: Plant) -> System:
         """Return the plant with the d and z that it is about."""

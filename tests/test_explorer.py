@@ -5,6 +5,7 @@ import importlib
 import os
 import re
 import shutil
+import warnings
 from pathlib import Path
 
 import control
@@ -125,13 +126,51 @@ def test_the_slider_shows_each_point_with_any_labels(show, dt):
         assert_singular_value(largest, loop, 0)
         assert_singular_value(second, loop, 1)
         assert assert_steps(page, loop, 1) == pytest.approx(8, rel=1e-3)
-        page.keyboard.press("ArrowRight")
+        page.keyboard.press("ArrowLeft")
     page.keyboard.press("Tab")
     page.keyboard.press("ArrowRight")
     assert_steps(page, trade[0].closed_loop(outputs="u"), 1)
     assert texts(page, "#step small") == [f"in {plant.disturbance_labels[1]}"]
-    page.locator("#front circle").first.click()
-    assert texts(page, "#place") == ["sweep[1]"] and page.input_value("#slider") == "0"
+    assert figures(page).get("period") == (f"{dt} s" if dt else None)
+
+
+def tap(page, dot, miss=0):
+    box = page.locator("#front circle").nth(dot).bounding_box()
+    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2 + miss)
+
+
+@pytest.mark.slow
+def test_a_pi_design_is_chosen_as_python_has_it(show):
+    plant, form = sh.examples.platoon(4), sh.controllers.pi()
+    local, limit = sh.patterns.from_adjacency(plant), sh.specs.poles(damping=0.01)
+    keywords = {"controller": form, "subject_to": limit, "gain_tolerance": 0, "max_gain": 3}
+    designs = (sh.Structured(plant, own, **keywords) for own in (None, local))
+    with warnings.catch_warnings(action="ignore"):
+        trade = sh.TradeoffResult([0, 1], [each.solve(restarts=0, tol=0.1) for each in designs])
+    page, meanings = show(trade.explore()), set()
+    page.set_viewport_size({"width": 600, "height": 900})
+    page.wait_for_timeout(100)
+    for dot, result in enumerate(trade[::-1]):
+        tap(page, dot, miss=15)
+        assert texts(page, "#place") == [f"sweep[{1 - dot}]"] and page.input_value(
+            "#slider"
+        ) == str(dot)
+        shown, cells = figures(page), texts(page, "section table:last-child td")
+        assert shown["controller"].startswith("PI with") and shown["links"] == str(result.nnz)
+        assert shown["above the best γ"] == f"{result.gamma / trade.gammas.min() - 1:.1%}"
+        assert shown["links needed to do as well"] == f"at least {result.count_bound}"
+        assert texts(page, "section table:first-child td")[0] == "damping"
+        assert list(zip(cells[::4], cells[1::4], strict=True)) == [
+            link[:2] for link in result.links()
+        ]
+        gains = np.array([cells[2::4], cells[3::4]], float).T
+        np.testing.assert_allclose(gains, [link[2:4] for link in result.links()], rtol=1e-3)
+        meanings |= set(texts(page, "#pattern small"))
+    assert len(meanings) == 1 and set(plant.measurement_labels) <= set(texts(page, "#pattern text"))
+    assert page.locator("#front text.x").first.bounding_box()["height"] >= 12
+    page.keyboard.press("ArrowLeft")
+    page.reload()
+    assert texts(page, "#place") == ["sweep[1]"]
 
 
 def test_one_point_with_a_pid_controller_and_two_plants(show):
@@ -158,7 +197,7 @@ def test_unstable_points_groups_and_big_patterns(show):
     bad = measured(good.plant, 0 * good.K, groups="rows")
     page = show(sh.TradeoffResult([1, 2], [good, bad]).explore())
     assert figures(page)["groups"] == "3" and "groups kept" in texts(page, "#front text")
-    page.fill("#slider", "1")
+    page.fill("#slider", "0")
     assert page.get_by_text("The closed loop is unstable.").count() == 2
     assert texts(page, "#pattern .legend") == ["no links"]
     page = show(sh.TradeoffResult([1], [bad]).explore())
@@ -179,8 +218,8 @@ def test_several_in_a_dark_notebook(show):
     # A notebook adds outputs to a page that has loaded, and moves them about.
     page.evaluate("html => document.body.insertAdjacentHTML('beforeend', html)", output)
     page.evaluate("document.body.append(document.querySelectorAll('[data-sweep]')[2])")
-    page.locator("#slider").nth(1).fill("3")
-    assert texts(page, "#place") == ["sweep[0]", "sweep[3]", "sweep[0]"]
+    page.locator("#slider").nth(1).fill("0")
+    assert texts(page, "#place") == ["sweep[0]", "sweep[4]", "sweep[0]"]
     color = page.locator("text").last.evaluate("text => getComputedStyle(text).fill")
     assert color == "rgb(255, 255, 255)" and not page.locator("table").first.is_visible()
 

@@ -26,18 +26,23 @@ _MOST_DOTS = 5000
 _DECADES = 4
 
 
-def link_sizes(controller: Controller, plant: Plant) -> tuple[Array, str]:
+def typical_frequency(controller: Controller, plant: Plant) -> float:
+    """Return the median speed of the closed loop's poles, in rad/s."""
+    loop = controller.close(plant._system, Delay())
+    speeds = np.abs(np.linalg.eigvals(np.nan_to_num(loop.A)) - loop.discrete)
+    # The offset keeps clear of a controller's poles on the axis.
+    return float(f"{np.median(speeds) / plant._period or 1.0:.2g}") * (1 + 1e-9 * math.pi)
+
+
+def link_sizes(controller: Controller, plant: Plant, w: float = 0.0) -> tuple[Array, str]:
     """Return a signed size for each link, and what it means if it is not the gain itself.
 
-    A dynamic link is shown by its response at the median speed of the closed loop's poles.
+    A dynamic link is shown by its response at ``w``, or else at a typical frequency.
     """
     if not controller.order:
         return controller.K, ""
-    loop, period = controller.close(plant._system, Delay()), plant._period
-    speeds = np.abs(np.linalg.eigvals(np.nan_to_num(loop.A)) - loop.discrete)
-    # The offset keeps clear of a controller's poles on the axis.
-    w = float(f"{np.median(speeds) / period or 1.0:.2g}") * (1 + 1e-9 * math.pi)
-    values = response(controller.loop, [w * period])[0]
+    w = w or typical_frequency(controller, plant)
+    values = response(controller.loop, [w * plant._period])[0]
     sizes = np.maximum(np.abs(values), np.finfo(float).tiny) * np.where(values.real < 0, -1, 1)
     return sizes * controller.pattern, f"|K| at ω = {w:.2g}, with the sign of Re K"
 

@@ -15,9 +15,11 @@ from sparsehinf._plants.labels import find
 from sparsehinf._plants.reading.contents import as_path
 from sparsehinf._plots.explorer import page
 from sparsehinf._plots.explorer.data import Point, collect
-from sparsehinf._plots.pattern import link_sizes
+from sparsehinf._plots.pattern import link_sizes, typical_frequency
 from sparsehinf._results import display, summary
 from sparsehinf._results.result import Result
+
+_MOST_LINKS = 120
 
 
 class Explorer:
@@ -55,24 +57,32 @@ def explore(sweep: Any, disturbance: Any, duration: Any) -> Explorer:
         column = _most_harmful(sweep) if disturbance is None else _chosen(first, disturbance)
         header, *rows = sweep._table()
         counts, dominated = sweep.link_counts.tolist(), sweep.dominated.tolist()
+        (name, least), objectives = sweep._objective_axis, sweep.objectives.tolist()
+        dynamic = (each._controller for each in sweep if each._controller.order)
+        w = next((typical_frequency(controller, plant) for controller in dynamic), 0.0)
         points = [
             Point(
                 place=k,
-                figures=_figures(sweep[k], header, rows[k]),
+                figures=_figures(
+                    sweep[k], dict(zip(header, rows[k], strict=True)), min(objectives), name
+                ),
+                tables=_tables(sweep[k]),
                 links=counts[k],
-                gamma=sweep[k].gamma,
+                gamma=objectives[k],
                 dominated=dominated[k],
-                sizes=link_sizes(sweep[k]._controller, sweep[k].plant),
+                sizes=link_sizes(sweep[k]._controller, sweep[k].plant, w),
                 cases=sweep[k]._curves(),
                 stepped=_stepped(sweep[k], column),
             )
-            for k in np.argsort(sweep.lams, kind="stable").tolist()
+            # The slider runs as the plot's axis does.
+            for k in np.lexsort((-sweep.lams, counts)).tolist()
         ]
         data = collect(plant, points, first._groups, duration)
     case = f", for {next(iter(first.cases))!r}" if len(first.cases) > 1 else ""
     data |= {
         "title": title,
-        "noun": sweep._link_axis,
+        "noun": sweep._link_axis.replace("nonzeros", "links"),
+        "objective": [name, least if least < math.inf else 0],
         "lowerBound": first.lower_bound if first.lower_bound < math.inf else 0,
         "stepNote": f"in {plant.disturbance_labels[column]}{case}",
     }
@@ -108,14 +118,27 @@ def _stepped(result: Result, column: int) -> Loop | None:
     return Loop(loop.A, loop.B[:, [column]], loop.C, loop.D[:, [column]], bool(loop.dt))
 
 
-def _figures(result: Result, header: Sequence[str], row: Sequence[str]) -> display.Rows:
+def _figures(result: Result, columns: dict[str, str], best: float, name: str) -> display.Rows:
     """Return a row of the trade-off's table, with the figures that the table has no room for."""
-    figures = dict(zip(header, row, strict=True))
-    status = figures.pop("status")
+    status, figures = columns.pop("status"), {"links": columns.pop("nonzeros")}
+    if "links" in columns:
+        columns["links that count"] = columns.pop("links")
+    figures |= {title.replace("gamma", "γ").replace("lam", "λ"): v for title, v in columns.items()}
+    if result.gamma < math.inf:
+        figures[f"above the best {name}"] = f"{result.objective / best - 1:.1%}" if best else "-"
+        if summary.is_quickly_counted(result):
+            noun = "links" if result.kept_groups is None else "groups"
+            figures[f"{noun} needed to do as well"] = f"at least {result.count_bound}"
     if error := summary.gain_error(result):
-        figures[f"worst gamma ({error})"] = f"{result.worst_gamma:.6g}"
+        figures[f"worst γ ({error})"] = f"{result.worst_gamma:.6g}"
     figures["slowest pole"] = summary.pole_text(summary.slowest(result._loops)[0], result._loops)
-    return [
-        (name.replace("gamma", "γ").replace("lam", "λ"), text)
-        for name, text in (figures | {"status": status}).items()
-    ]
+    figures["controller"] = summary.form_text(result._controller)
+    if dt := result.plant.dt:
+        figures["period"] = "not stated" if dt is True else f"{dt:g} s"
+    return [*figures.items(), ("status", status)]
+
+
+def _tables(result: Result) -> list[display.Rows]:
+    """Return any specifications, and the links with their gains."""
+    specs = [result.specs._table()] if result._request.specs else []
+    return specs + [result.links()._table(_MOST_LINKS)] * bool(result.nnz)

@@ -206,15 +206,23 @@ def pole_text(pole: complex, loops: Loops) -> str:
     )
 
 
+def form_text(controller: Controller) -> str:
+    states = counted(controller.order, "state")
+    if isinstance(controller, BlockController):
+        return f"{_formula(controller)} with {states}"
+    if controller.parameters:
+        return f"{'PID' if 'Kd' in controller.parameters else 'PI'} with {states}"
+    return f"dynamic with {states}" if controller.order else "static gain"
+
+
+def is_quickly_counted(result: Any) -> bool:
+    states = sum(plant.nstates for plant in result._request.plants)
+    return states <= _COUNTED_AT_ONCE or result.cuts is not None
+
+
 def _controller(result: Any) -> Iterator[Row]:
     loops: Loops = result._loops
-    controller, states = loops.controller, counted(loops.controller.order, "state")
-    if isinstance(controller, BlockController):
-        form = f"{_formula(controller)} with {states}"
-    elif controller.parameters:
-        form = f"{'PID' if 'Kd' in controller.parameters else 'PI'} with {states}"
-    else:
-        form = f"dynamic with {states}" if controller.order else "static gain"
+    controller, form = loops.controller, form_text(loops.controller)
     if controller.order:
         pole = slowest_pole(controller.loop)
         speed = 1 / controller.period if controller.period else largest_entry(controller.loop.A)
@@ -242,7 +250,7 @@ def _controller(result: Any) -> Iterator[Row]:
 
 def _fewest_text(result: Any) -> str:
     request, count, groups = result._request, result._link_count, result._groups
-    if sum(plant.nstates for plant in request.plants) > _COUNTED_AT_ONCE and result.cuts is None:
+    if not is_quickly_counted(result):
         return "count_bound is computed on first use"
     noun = "link" if groups is None else "group"
     for axis, name in enumerate(("actuator", "sensor") if groups is not None else ()):

@@ -21,10 +21,14 @@ _PIXEL = 2e-3  # as a share of a plot's height
 
 
 class Point(NamedTuple):
-    """`stepped` runs from one disturbance to z and then u, and is None if it is unstable."""
+    """`stepped` runs from one disturbance to z and then u, and is None if it is unstable.
+
+    `gamma` is the objective, if there is another. The `tables` begin with their headers.
+    """
 
     place: int
     figures: Sequence[Sequence[str]]
+    tables: Sequence[Sequence[Sequence[str]]]
     links: int
     gamma: float
     dominated: bool
@@ -53,6 +57,7 @@ def collect(
             {
                 "index": point.place,
                 "figures": point.figures,
+                "tables": point.tables,
                 "links": point.links,
                 "gamma": _rounded([point.gamma], 6)[0] if point.gamma < math.inf else None,
                 "dominated": point.dominated,

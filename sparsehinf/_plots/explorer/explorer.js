@@ -2,7 +2,9 @@
 // Mid-tones, which show on light and dark pages alike.
 const [BLUE, ORANGE, GREEN, PINK] = ["#2b8fd6", "#e07b12", "#12a77c", "#cc79a7"];
 const COLORS = [BLUE, ORANGE, GREEN, PINK];
-const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [440, 240, 58, 426, 10, 202];
+const [HEIGHT, TOP, BOTTOM, LETTER, LINE] = [240, 10, 202, 7, 13];
+// A drawing's unit is a pixel, so that its text keeps its size. Each panel sets these.
+let [WIDTH, LEFT, RIGHT] = [440, 62, 426];
 
 function add(parent, tag, attributes = {}, text = "") {
   const node = document.createElementNS(parent.namespaceURI, tag);
@@ -12,9 +14,10 @@ function add(parent, tag, attributes = {}, text = "") {
 }
 const write = (svg, x, y, text, anchor = "middle", more = {}) =>
   add(svg, "text", {x, y, "text-anchor": anchor, dy: ".35em", ...more}, text);
+const upright = (x, y) => ({transform: `rotate(-90 ${x} ${y})`});
 const spelt = v => v && (Math.abs(v) < 1e-3 || Math.abs(v) >= 1e5)
   ? (+v.toPrecision(6)).toExponential() : String(+v.toPrecision(6));
-const short = text => text.length > 10 ? `${text.slice(0, 5)}…${text.slice(-4)}` : text;
+const short = text => text.length > 16 ? `${text.slice(0, 8)}…${text.slice(-7)}` : text;
 const extent = values =>
   values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
 
@@ -46,12 +49,14 @@ function axes(svg, x, y, across, up = "") {
   }
   add(svg, "path", {class: "rule", d: `M${LEFT} ${TOP}V${BOTTOM}H${RIGHT}`});
   write(svg, (LEFT + RIGHT) / 2, HEIGHT - 9, across);
-  write(svg, 6, (TOP + BOTTOM) / 2, up);
+  write(svg, 6, (TOP + BOTTOM) / 2, up, "middle", up.length > 1 ? upright(6, (TOP + BOTTOM) / 2) : {});
 }
 
 class Panel {
   constructor(figure, note = "") {
     [this.svg, this.legend] = [figure.querySelector("svg"), figure.querySelector(".legend")];
+    WIDTH = Math.round(figure.clientWidth) || 440;
+    [LEFT, RIGHT] = [62, WIDTH - 14];
     this.svg.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
     this.svg.replaceChildren();
     this.legend.replaceChildren();
@@ -87,7 +92,7 @@ class Panel {
   }
 }
 
-function drawFront(figure, {points, noun, lowerBound}, point, choose) {
+function drawFront(figure, {points, noun, objective: [name, lowerBound]}, point, choose) {
   const panel = new Panel(figure), stable = points.filter(p => p.gamma !== null);
   if (!stable.length) return panel.unstable();
   const fitted = (values, from, to, whole) => {
@@ -97,17 +102,22 @@ function drawFront(figure, {points, noun, lowerBound}, point, choose) {
   const gammas = stable.map(p => p.gamma), near = lowerBound > Math.min(...gammas) / 3 ? [lowerBound] : [];
   const x = fitted(stable.map(p => p.links), LEFT, RIGHT, true);
   const y = fitted([...gammas, ...near], BOTTOM, TOP);
-  axes(panel.svg, x, y, noun, "γ");
+  axes(panel.svg, x, y, noun, name);
   // Steps, since no design is known between two points.
   const best = stable.filter(p => !p.dominated).sort((p, q) => p.links - q.links);
   const d = best.map((p, k) => `${k ? "H" : "M"}${x(p.links)}${k ? "V" : " "}${y(p.gamma)}`).join("");
   add(panel.svg, "path", {class: "curve", stroke: BLUE, d});
   for (const p of stable) {
-    const style = {r: 4.5, fill: p.dominated ? "transparent" : BLUE};
-    add(panel.svg, "circle", {cx: x(p.links), cy: y(p.gamma), ...style}).onclick = () => choose(p);
+    add(panel.svg, "circle", {cx: x(p.links), cy: y(p.gamma), r: 6, fill: p.dominated ? "transparent" : BLUE});
   }
+  // A tap anywhere chooses the nearest dot, so no finger can miss.
+  panel.svg.onclick = event => {
+    const at = new DOMPoint(event.clientX, event.clientY).matrixTransform(panel.svg.getScreenCTM().inverse());
+    const distance = p => Math.hypot(x(p.links) - at.x, y(p.gamma) - at.y);
+    choose(stable.reduce((p, q) => distance(q) < distance(p) ? q : p));
+  };
   if (point.gamma !== null) {
-    const style = {r: 7, fill: ORANGE, style: "stroke: none"};
+    const style = {r: 9, fill: ORANGE, style: "stroke: none"};
     add(panel.svg, "circle", {cx: x(point.links), cy: y(point.gamma), ...style});
   }
   panel.key("best found", BLUE);
@@ -120,7 +130,12 @@ function drawPattern(figure, {controls, measurements, block, borders}, {pattern}
   const note = pooled ? `; a cell is the largest of ${down} × ${across}` : "";
   const panel = new Panel(figure, (pattern.meaning || "K in u = +K y") + note), {svg} = panel;
   const [rows, columns] = [controls.length / down, measurements.length / across].map(Math.ceil);
-  const [w, h] = [(RIGHT - LEFT) / columns, (BOTTOM - TOP) / rows];
+  const room = labels => LETTER * extent(labels.map(label => short(label).length))[1] + 8;
+  LEFT = Math.max(LEFT, room(controls));
+  const w = (RIGHT - LEFT) / columns, stands = room(measurements) > w;
+  const h = Math.max((BOTTOM - TOP) / rows, rows <= 40 ? LINE : 0), foot = TOP + rows * h;
+  const height = foot + (stands ? room(measurements) : 16) + 22;
+  svg.setAttribute("viewBox", `0 0 ${WIDTH} ${height}`);
   const line = ([a, b, c, d]) => `M${LEFT + a * w} ${TOP + b * h}L${LEFT + c * w} ${TOP + d * h}`;
   const span = (labels, k, size) => labels[k * size] +
     (size > 1 ? ` to ${labels[Math.min((k + 1) * size, labels.length) - 1]}` : "");
@@ -138,16 +153,16 @@ function drawPattern(figure, {controls, measurements, block, borders}, {pattern}
   const ruled = Math.min(w, h) > 6;
   for (let i = 0; i < rows; i++) {
     if (i && ruled) add(svg, "path", {class: "grid", d: line([0, i, columns, i])});
-    if (i % Math.ceil(16 / h) === 0) write(svg, LEFT - 4, TOP + (i + 0.5) * h, short(controls[i * down]), "end");
+    if (i % Math.ceil(LINE / h) === 0) write(svg, LEFT - 4, TOP + (i + 0.5) * h, short(controls[i * down]), "end");
   }
-  const room = 6.5 * extent(measurements.map(label => short(label).length))[1] + 8;
   for (let j = 0; j < columns; j++) {
     if (j && ruled) add(svg, "path", {class: "grid", d: line([j, 0, j, rows])});
-    const x = LEFT + (j + 0.5) * w, fits = x + room / 2 < WIDTH + 4;
-    if (fits && j % Math.ceil(room / w) === 0) write(svg, x, BOTTOM + 11, short(measurements[j * across]));
+    const x = LEFT + (j + 0.5) * w, label = short(measurements[j * across]);
+    if (!stands) write(svg, x, foot + 11, label);
+    else if (j % Math.ceil((LINE - 2) / w) === 0) write(svg, x, foot + 4, label, "end", upright(x, foot + 4));
   }
-  add(svg, "path", {class: "rule", d: `M${LEFT} ${TOP}V${BOTTOM}H${RIGHT}V${TOP}Z` + borders.map(line).join("")});
-  write(svg, (LEFT + RIGHT) / 2, HEIGHT - 9, "measurement y");
+  add(svg, "path", {class: "rule", d: `M${LEFT} ${TOP}V${foot}H${RIGHT}V${TOP}Z` + borders.map(line).join("")});
+  write(svg, (LEFT + RIGHT) / 2, height - 9, "measurement y");
   if (!pattern.values.length) return panel.key("no links");
   panel.key("negative", BLUE);
   panel.key("positive", ORANGE);
@@ -169,14 +184,40 @@ function drawStep(figure, {points, units, signals, stepNote}, {step}) {
   if (count > names.length) panel.key(`(the largest of ${count})`);
 }
 
+function drawTables(section, {tables}) {
+  section.replaceChildren();
+  for (const rows of tables) {
+    const table = add(section, "table");
+    rows.forEach((cells, k) => {
+      const row = add(table, "tr");
+      for (const cell of cells) add(row, k ? "td" : "th", {}, cell);
+    });
+  }
+}
+
+// Storage may be forbidden, as in a sandboxed notebook, and then the choice is not kept.
+function remembered(key, value) {
+  try {
+    return value === undefined ? sessionStorage.getItem(key) : sessionStorage.setItem(key, value);
+  } catch {
+    return null;
+  }
+}
+
 if (!customElements.get(TAG)) customElements.define(TAG, class extends HTMLElement {
   connectedCallback() {
     if (this.shadowRoot) return;
     const data = JSON.parse(this.dataset.sweep), root = this.attachShadow({mode: "open"});
     root.innerHTML = TEMPLATE;
     const find = selector => root.querySelector(selector), slider = find("#slider");
+    const place = [...document.querySelectorAll(TAG)].indexOf(this);
+    const key = `${TAG} ${place} ${JSON.stringify(data.points.map(p => p.figures))}`;
+    const choose = point => {
+      show(point);
+      slider.focus({preventScroll: true});
+    };
     const show = point => {
-      slider.value = data.points.indexOf(point);
+      remembered(key, slider.value = data.points.indexOf(point));
       slider.setAttribute("aria-valuetext", point.figures.slice(0, 3).map(f => f.join(" ")).join(", "));
       find("#place").textContent = `sweep[${point.index}]`;
       find("dl").replaceChildren();
@@ -185,16 +226,23 @@ if (!customElements.get(TAG)) customElements.define(TAG, class extends HTMLEleme
         add(pair, "dt", {}, name);
         add(pair, "dd", {}, value);
       }
-      drawFront(find("#front"), data, point, show);
+      drawFront(find("#front"), data, point, choose);
       drawPattern(find("#pattern"), data, point);
       drawSigma(find("#sigma"), data, point);
       drawStep(find("#step"), data, point);
+      drawTables(find("section"), point);
     };
     find("h2").textContent = data.title;
     Object.assign(slider, {max: data.points.length - 1, disabled: data.points.length < 2});
     root.addEventListener("input", () => show(data.points[slider.value]));
     // A notebook would move to another cell.
     root.addEventListener("keydown", event => event.key.startsWith("Arrow") && event.stopPropagation());
-    show(data.points[0]);
+    show(data.points[remembered(key)] ?? data.points.at(-1));
+    let width = this.clientWidth;
+    new ResizeObserver(() => {
+      if (width === this.clientWidth) return;
+      width = this.clientWidth;
+      requestAnimationFrame(() => show(data.points[slider.value]));
+    }).observe(this);
   }
 });

@@ -16,7 +16,9 @@ from sparsehinf._numerics.system import Array
 
 # Work is counted in tests of a small plant. These are a shortcut, as a share of the plant's own
 # test, and a node of the integer program with a thousand cuts.
-_A_SHORTCUT, _A_NODE, _MOST_NODES = 0.7, 1.0, 300
+_A_SHORTCUT, _A_NODE = 0.7, 1.0
+# The integer program gets so many nodes in a round, and so many for the last word on the bound.
+_MOST_NODES, _LAST_NODES = 300, 5000
 
 
 class Cuts:
@@ -43,9 +45,9 @@ class Cuts:
         """Propose neither this set nor a part of it again. That proves nothing."""
         self._undecided = np.vstack([self._undecided, self.charged & ~chosen])
 
-    def least(self, budget: Budget) -> Array | None:
+    def least(self, budget: Budget, nodes: int = _LAST_NODES) -> Array | None:
         """Raise the bound towards the least size of a set that meets the cuts, and return one."""
-        found, bound = self._solved(self.cuts, np.ones(len(self.free)), math.inf, budget)
+        found, bound = self._solved(self.cuts, np.ones(len(self.free)), math.inf, budget, nodes)
         self.bound = max(self.bound, bound)
         return found
 
@@ -56,7 +58,7 @@ class Cuts:
         """
         for turn in count():
             size = int(np.count_nonzero((known := best()) & self.charged))
-            chosen = None if turn % 2 else self.least(budget)
+            chosen = None if turn % 2 else self.least(budget, _MOST_NODES)
             if self.bound >= size or self.work > work or budget.seconds_left < 0:
                 break
             if chosen is None or chosen.sum() >= size or not (self._undecided @ chosen).all():
@@ -131,7 +133,7 @@ class Cuts:
         return chosen
 
     def _solved(
-        self, rows: Array, costs: Array, most: float, budget: Budget
+        self, rows: Array, costs: Array, most: float, budget: Budget, nodes: int = _MOST_NODES
     ) -> tuple[Array | None, int]:
         """Return a cheap set of at most this size that meets each row, and a bound on its cost."""
         limits = [LinearConstraint(1.0 * rows, lb=1)] * bool(len(rows))
@@ -142,7 +144,7 @@ class Cuts:
             constraints=limits,
             integrality=np.ones(len(costs)),
             bounds=Bounds(0, 1.0 * self.charged),
-            options={"node_limit": _MOST_NODES, "time_limit": seconds, "mip_rel_gap": gap},
+            options={"node_limit": nodes, "time_limit": seconds, "mip_rel_gap": gap},
         )
         self.work += 1 + _A_NODE * (50 + (end.mip_node_count or 0)) * len(rows) / 1000
         if end.x is None:

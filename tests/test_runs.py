@@ -207,7 +207,11 @@ def test_signatures_show_the_shared_keywords_with_their_defaults():
     assert keywords(sh.BoundedGamma) == keywords(sh.Sparsest) == design
     assert keywords(sh.SparsityPromoting) == design | {"objective": None}
     assert keywords(sh.Synthesizer) == design
-    assert keywords(sh.Synthesizer.solve) == run | {"initial": None, "callback": None}
+    assert keywords(sh.Synthesizer.solve) == run | {
+        "initial": None,
+        "callback": None,
+        "exact": False,
+    }
     assert keywords(sh.tradeoff) == design | run | {"points": 12, "objective": None}
 
 

@@ -76,10 +76,8 @@ def centralized(plant: Plant, **keywords: Unpack[LimitKeywords]) -> Result:
     >>> round(sh.centralized(sh.examples.mass_spring(5)).gamma, 3)
     2.0
     """
-    task, optimum = (
-        task_for(_request("centralized", plant, None, **keywords).with_first_members()),
-        None,
-    )
+    request = _request("centralized", plant, None, **keywords).with_first_members()
+    task, optimum = task_for(request), None
     if is_convex(task.problem):
         # This is a yardstick, so it may use more gain than a design would stop at.
         with computing():

@@ -81,7 +81,11 @@ class System:
 
     def around(self, K: Array) -> "System":
         """Return the loop under K as a plant for a change of gain."""
-        (A, G, C, H, discrete), s = self.close(K), self.channels(K)
+        return self.channels(K).acting_on(self.close(K))
+
+    def acting_on(self, loop: Loop) -> "System":
+        """Return the plant that has a loop's d and z, and these channels as its u and y."""
+        (A, G, C, H, discrete), s = loop, self
         return System(A, s.B, G, C, s.D, H, s.Cy, s.Dyd, discrete, s.Dyu)
 
     @property

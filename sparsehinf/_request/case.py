@@ -29,8 +29,7 @@ class ClosedCase:
     @property
     def plant(self) -> System:
         """The loop as a plant for a change of gain."""
-        (A, G, C, H, discrete), s = self.loop, self.channels
-        return System(A, s.B, G, C, s.D, H, s.Cy, s.Dyd, discrete, s.Dyu)
+        return self.channels.acting_on(self.loop)
 
     def by_gain(self, by: Loop) -> Array:
         """Turn gradients by the loop's matrices into that by the gain."""

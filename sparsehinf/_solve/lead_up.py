@@ -67,8 +67,7 @@ def by_least_gamma(journal: Journal, optimise: Optimise, budget: Budget) -> Arra
     has_limits = asked.gamma_bound < math.inf or request.limits.specs
     if journal.is_optional or not (asked.penalty_weight or has_limits):
         return None
-    request = request.least_shortfall() if request.limits.specs else request.least_gamma()
-    _lead_up(journal, request, optimise, journal.options, budget, until_admitted=True)
+    _lead_up(journal, _easiest(request), optimise, journal.options, budget, until_admitted=True)
     return None if journal.best is None else journal.best.gain
 
 
@@ -76,9 +75,13 @@ def on_pattern(journal: Journal, mask: Array, optimise: Optimise, budget: Budget
     """Look for a gain within a mask that meets the request, and offer it to the journal."""
     request = journal.task.request
     request = replace(request, pattern=request.link_rules.pattern & mask)
-    request = request.least_shortfall() if request.limits.specs else request.least_gamma()
     with suppress(InfeasibleError, ValueError):  # the mask may leave out a fixed gain
-        _lead_up(journal, request, optimise, replace(journal.options, restarts=0), budget)
+        _lead_up(journal, _easiest(request), optimise, replace(journal.options, restarts=0), budget)
+
+
+def _easiest(request: Request) -> Request:
+    """Ask only to come as far within the limits as can be."""
+    return request.least_shortfall() if request.limits.specs else request.least_gamma()
 
 
 def _lead_up(

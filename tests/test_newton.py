@@ -12,7 +12,7 @@ from kernel_cases import problem_of, static
 from sparsehinf._controllers.structure import Structure
 from sparsehinf._methods.direct import newton
 from sparsehinf._methods.direct.merit import Merit, Sampler
-from sparsehinf._numerics import grid_barrier, responses
+from sparsehinf._numerics import grid_barrier, responses, unlocked
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.system import System
 from sparsehinf._request.case import Case
@@ -156,7 +156,20 @@ def test_a_share_is_below_one_exactly_if_the_loss_keeps_the_level(threads, seed,
     assert verdicts == {True, False} and len(present) < 11
 
 
-def test_the_inverse_by_halves_matches_numpy():
+@pytest.mark.parametrize("kind", [np.complex64, np.complex128])
+def test_the_bare_routines_match_numpy(kind):
     root = np.random.default_rng(0).normal(size=(3, 61, 122)).view(complex)
-    H = root @ root.conj().swapaxes(1, 2) + np.eye(61)
-    np.testing.assert_allclose(grid_barrier._inverse(H), np.linalg.inv(H), atol=1e-10)
+    M, H = root + 30 * np.eye(61), root @ root.conj().swapaxes(1, 2)
+    np.testing.assert_allclose(unlocked.inverses(M.astype(kind)), np.linalg.inv(M), atol=1e-6)
+    found = unlocked.hermitian_eigenvalues(H.astype(kind))
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(H), atol=2e-3)
+    with pytest.raises(np.linalg.LinAlgError):
+        unlocked.inverses(np.zeros((1, 3, 3), kind))
+
+
+@pytest.mark.parametrize("slowest", [-0.5, -1e-9, 1e-9])
+def test_quick_poles_decide_stability_in_double_precision(slowest):
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(70, 70)))[0]
+    poles = np.append(np.linspace(-9, -1, 69), slowest)
+    found = unlocked.quick_poles(Q * poles @ Q.T, False)
+    np.testing.assert_allclose(np.sort(found.real), poles, rtol=1e-4)

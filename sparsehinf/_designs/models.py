@@ -4,7 +4,10 @@ import math
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from sparsehinf._numerics.budget import UNLIMITED
+from sparsehinf._numerics.norm import peak
 from sparsehinf._numerics.reduction import reduced
 from sparsehinf._numerics.threads import computing
 from sparsehinf._plants.plant import Plant
@@ -17,8 +20,12 @@ from sparsehinf._solve.record import Record
 
 # A model has served if the norm that it gave is within this share of the plant's.
 _FAITHFUL = 1e-3
-# An exact norm takes about this many times as long as finding the model.
-_A_CHECK = 9
+# An exact norm, and the climb of one peak, take about this many times as long as finding the model.
+_A_CHECK, _A_QUICK_CHECK = 9, 1.2
+_HURRIED = (
+    " For lack of time, only a reduced model proves that no other peak is higher than gamma. "
+    "verify() checks that on the plant itself."
+)
 
 
 class Models:
@@ -36,6 +43,7 @@ class Models:
             self.request = replace(request, plants=plants)
         self._seconds_to_find = self._elapsed
         self.rejected: Result | None = None
+        self._is_hurried = False
 
     def __bool__(self) -> bool:
         return any(a is not b for a, b in zip(self.request.plants, self._originals, strict=True))
@@ -46,17 +54,25 @@ class Models:
 
     def options_before(self, checks: int) -> Options:
         """Return options that leave time to check this many designs on the plants."""
-        limit, reserve = self._options.seconds, self._seconds_to_find * (1 + checks * _A_CHECK)
-        return replace(self._options, time_limit=max(limit - reserve, limit / 3))
+        limit, unit = self._options.seconds, self._seconds_to_find
+        self._is_hurried = limit - unit * (1 + checks * _A_CHECK) < limit / 3
+        reserve = unit * (1 + checks * (_A_QUICK_CHECK if self._is_hurried else _A_CHECK))
+        return replace(self._options, time_limit=max(limit - reserve, limit / 6))
 
     def options_after(self) -> Options:
         left = max(self._options.seconds - self._elapsed, 0)
         return replace(self._options, time_limit=left) if self else self._options
 
     def restated(self, found: Result) -> Result:
-        """Return a result for the plants themselves, with their exact norm, even if time is up."""
+        """Return a result for the plants themselves, with their own norm, even if time is up."""
         settings, plants = {**found.settings, **self._options.settings()}, self._originals
         loops = assess(replace(found._request, plants=plants), found._controller)
+        if is_hurried := self._is_hurried and not np.any(found._request.delay):
+            with computing():
+                vars(loops)["peaks"] = [
+                    peak(loops.closed(case), tol=math.inf, near=top.frequency)
+                    for case, top in zip(loops.cases, found._loops.peaks, strict=True)
+                ]
         gamma, history = loops.gamma, found.history
         same = {name: getattr(history[-1], name) for name in ("l1", "nnz", "objective", "K")}
         check = Record(
@@ -71,6 +87,7 @@ class Models:
             history=[*history, check],
             time=check.time,
             settings=settings,
+            message=found.message + _HURRIED * is_hurried,
         )
         vars(result)["_loops"] = loops
         return result

@@ -22,7 +22,7 @@ from sparsehinf._solve.posing import in_units_at
 from sparsehinf._solve.restarts import restart
 from sparsehinf._solve.revision import is_curably_fragile, refined_after_a_miss, revise, suited_to
 from sparsehinf._solve.sparsify import sparsify
-from sparsehinf._solve.start import chosen_method, first_iterate, refuse_the_impossible
+from sparsehinf._solve.start import chosen_method, first_iterate, local_start, refuse_the_impossible
 from sparsehinf._solve.status import Status
 from sparsehinf._solve.uncertainty import revise_for_members
 
@@ -32,8 +32,9 @@ def run(journal: Journal, initial: Array | None) -> Result:
     if initial is not None:
         journal.task = suited_to(journal.task, initial, journal.options, journal.deadline)
     with ends_as_status(journal) as budget:
-        refuse_the_impossible(journal, budget)
-        start = from_simpler_form(journal, optimise, budget) if initial is None else initial
+        if initial is not None or (start := local_start(journal, budget)) is None:
+            refuse_the_impossible(journal, budget)
+            start = from_simpler_form(journal, optimise, budget) if initial is None else initial
         optimise(journal, start, budget)
         if journal.is_rough:
             revise_for_members(journal, optimise, budget)

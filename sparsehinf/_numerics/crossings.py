@@ -15,6 +15,8 @@ from sparsehinf._numerics.system import Array, Loop
 
 # The matrix loses 1/(1 − ‖H‖²) in accuracy. Closer to 1 than this, the pencil takes over.
 _FEEDTHROUGH_LIMIT = 1 - 1e-4
+# With poles spread wider than this, the Hamiltonian matrix blurs the slow crossings.
+STIFF = 1e5
 
 
 def balanced(loop: Loop) -> tuple[Loop, Array]:

@@ -12,10 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.system import Array
 
 # Beyond 2^45 samples a mode cannot be told from an undamped one.
 _MAX_DOUBLINGS = 45
+# A game that needs more is better left to a Schur form.
+_MOST_FOR_A_GAME = 18
 # Once ‖E‖² is this small, one more doubling leaves an error of its square.
 _LAST_STEP, _LAST_SQUARING = 1e-6, 1e-4
 
@@ -92,6 +95,30 @@ def riccati_pair(E: Array, M: Array, Q: Array) -> RiccatiPair | None:
         X = X + E.T.dot(X.dot(W).dot(E))
         Y = Y + EW.dot(Y).dot(E.T)
         E = EW.dot(E)
+    return None
+
+
+def stabilising_solution(hamiltonian: Array, budget: Budget) -> Array | None:
+    """Return the X ⪰ 0 of a game's stable subspace [I; X] to a few digits, or None if it fails."""
+    n = len(hamiltonian) // 2
+    identity, R, Q = np.eye(n), -hamiltonian[:n, n:], -hamiltonian[n:, :n]
+    # The bilinear map is about the root mean square of the eigenvalues.
+    p = 1.1 * math.sqrt(np.abs((hamiltonian * hamiltonian.T).sum(1)).mean())
+    N = np.linalg.inv(shifted := hamiltonian[:n, :n] - p * identity)
+    W = 2 * p * np.linalg.inv(shifted.T + Q @ (NR := N @ R))
+    E, X, Y = identity + W.T, W @ Q @ N, NR @ W
+    for _ in range(_MOST_FOR_A_GAME):
+        budget.check()
+        W, log_det = invert(identity + Y @ X)
+        if math.isnan(log_det):
+            break
+        WE = W @ E
+        X = X + (step := E.T @ (X @ WE))
+        if not X.diagonal().min() >= 0:
+            break
+        if np.abs(step).max() < _LAST_SQUARING * np.abs(X).max():
+            return (X + X.T) / 2
+        Y, E = Y + E @ (W @ Y) @ E.T, E @ WE
     return None
 
 

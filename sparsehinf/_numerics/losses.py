@@ -12,6 +12,8 @@ from sparsehinf._numerics.system import Array
 
 # Where 1 + k·(W + N) winds around zero, a pole crosses the axis.
 _HALF_A_TURN, _UNSTABLE = 2.0, 30.0
+# Beyond this rank, reading the changes costs more than adding them to Z.
+_MOST_RANK = 96
 
 
 class Losses:
@@ -21,8 +23,14 @@ class Losses:
         self._Z, self._i, self._j, self._k = Z, i, j, k
         self._Q, self._R, self._N = Z[:, i, i].real, Z[:, j, j].real, Z[:, j, i]
         # The changes to Z are kept as factors, since few of its rows are ever needed.
-        self._left, self._right = np.empty((2, len(Z), 2 * len(k), Z.shape[1]), Z.dtype)
+        self._left, self._right = np.empty((2, len(Z), _MOST_RANK, Z.shape[1]), Z.dtype)
         self._rank = 0
+
+    def only(self, wanted: Array) -> "Losses":
+        """Keep to the gains that a mask marks, before any is dropped."""
+        rows = np.union1d(i := self._i[wanted], j := self._j[wanted])
+        Z = self._Z[:, rows[:, None], rows]
+        return Losses(Z, rows.searchsorted(i), rows.searchsorted(j), self._k[wanted])
 
     def shares(self) -> Array:
         """Return a number for each gain that is below 1 if it can go."""
@@ -32,6 +40,10 @@ class Losses:
         return np.nan_to_num(np.where(winds, _UNSTABLE * (1 + shares), shares), nan=np.inf)
 
     def drop(self, e: int) -> None:
+        if self._rank == _MOST_RANK:
+            for Z, left, right in zip(self._Z, self._left, self._right, strict=True):
+                Z += left.T @ right
+            self._rank = 0
         i, j, k, rank = self._i, self._j, self._k[e], self._rank
         at = [i[e], j[e]]
         rows = self._Z[:, at] + self._left[:, :rank, at].swapaxes(1, 2) @ self._right[:, :rank]

@@ -6,6 +6,7 @@ it takes. Every value reported is a singular value of the response, solved for d
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,16 +15,32 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
-from sparsehinf._numerics.crossings import bilinear, level_roots, needs_pencil, nominate, reciprocal
-from sparsehinf._numerics.system import EPS, Array, Loop, largest_entry, shuffled, spectral_norm
+from sparsehinf._numerics.crossings import (
+    STIFF,
+    bilinear,
+    level_roots,
+    needs_pencil,
+    nominate,
+    reciprocal,
+)
+from sparsehinf._numerics.resolvent import Resolvent
+from sparsehinf._numerics.system import (
+    EPS,
+    MANY_STATES,
+    Array,
+    Loop,
+    largest_entry,
+    shuffled,
+    spectral_norm,
+)
 
 _ROUND_OFF = 4 * EPS
 # Up to this many states, exact gains at all trial frequencies cost less than estimates.
 _SMALL = 14
-# With poles spread wider than this, the Hamiltonian matrix blurs the slow crossings.
-_STIFF = 1e5
-_MAX_LEVELS = 60
+_MAX_LEVELS, _MANY_FREQUENCIES = 60, 32
 _MAX_NEWTON_STEPS = 60
+# Nearer its direct term than this, a large loop has hundreds of crossings, and is left unresolved.
+_ABOVE_DIRECT = 1 + 1e-6
 
 
 class Peak(NamedTuple):
@@ -41,21 +58,25 @@ def response(loop: Loop, frequencies: ArrayLike) -> Array:
     loop, frequencies = shuffled(loop), np.asarray(frequencies, dtype=float).ravel()
     values = np.full((len(frequencies), *loop.H.shape), loop.H, complex)
     finite = np.flatnonzero(np.isfinite(frequencies))
-    batch = max(1, 200_000 // max(loop.A.size, 1))
+    batch, solved = max(1, 200_000 // max(loop.A.size, 1)), _solver(loop)
     for start in range(0, len(finite), batch):
         chosen = finite[start : start + batch]
-        values[chosen] = _solved(loop, frequencies[chosen])
+        values[chosen] = solved(frequencies[chosen])
     return values
 
 
-def _solved(loop: Loop, frequencies: Array) -> Array:
-    A, G, C, H, discrete = loop
-    shifts = _points(frequencies, discrete)[:, None, None] * np.eye(len(A))
-    return C @ np.linalg.solve(shifts - A, G[None]) + H
+def _solver(loop: Loop) -> Callable[[Array], Array]:
+    resolvent = Resolvent(*loop[:3])
+    return lambda frequencies: resolvent(_points(frequencies, loop.discrete)) + loop.H
 
 
-def peak(loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10) -> Peak:
-    """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained."""
+def peak(
+    loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10, near: float | None = None
+) -> Peak:
+    """Return the H∞ norm to the relative tolerance ``tol``, and where it is attained.
+
+    A ``tol`` of inf climbs only the most promising peak, or the one ``near`` a frequency.
+    """
     A, G, C, H, discrete = shuffled(loop)
     sizes = [largest_entry(M) for M in (A, G, C, H)]
     if not math.isfinite(sum(sizes)):
@@ -75,12 +96,12 @@ def peak(loop: Loop, budget: Budget = UNLIMITED, *, tol: float = 1e-10) -> Peak:
             unit = 1.0
         scaled = Loop(A / rate, G / into, C * (into / rate / unit), H / unit, discrete)
         try:
-            curve = _Curve(scaled, budget)
+            curve = _Curve(scaled, budget, with_modes=near is None or tol < math.inf)
             if not curve.stable:
                 return _UNSTABLE
             if not (sizes[1] and sizes[2]):
                 return Peak(spectral_norm(H), 0.0)
-            found = _highest_peak(curve, tol)
+            found = _highest_peak(curve, tol, None if near is None else near / rate)
         except np.linalg.LinAlgError:  # a pole on the axis, to working precision
             return _UNSTABLE
     return Peak(found.gamma * unit, found.frequency * rate)
@@ -97,18 +118,19 @@ def _points(frequencies: Array, discrete: bool) -> Array:
 class _Curve:
     """The largest singular value against frequency, for a loop with no more inputs than outputs."""
 
-    def __init__(self, loop: Loop, budget: Budget) -> None:
+    def __init__(self, loop: Loop, budget: Budget, with_modes: bool) -> None:
         self.loop, self.budget = loop, budget
         A, self.discrete = loop.A, loop.discrete
-        self.small = len(A) <= _SMALL
+        self.has_modes = with_modes and len(A) > _SMALL
         real, imaginary, _, self._vectors, info = lapack.dgeev(
-            A, compute_vl=0, compute_vr=not self.small, lwork=64 * len(A) + 4200
+            A, compute_vl=0, compute_vr=self.has_modes, lwork=64 * len(A) + 4200
         )
         self.poles = real + 1j * imaginary
         sizes = np.abs(self.poles)
         margins = 1 - sizes if self.discrete else -real
         self.stable = not info and bool((margins > _ROUND_OFF * sizes).all())
         self.top = math.pi if self.discrete else math.inf
+        self._solved = _solver(loop)
         self._identity = np.eye(len(A), dtype=complex, order="F")
         A, G, C, H = (np.asfortranarray(M, dtype=complex) for M in loop[:4])
         self._complex = Loop(A, G, C, H, self.discrete)
@@ -124,20 +146,26 @@ class _Curve:
     def estimates(self, frequencies: Array) -> Array:
         """Rank frequencies by power iteration on the modal form, all of them at once."""
         G, C = self._modal_form
-        H = self._complex.H if self.loop.H.any() else None
+        H = self.loop.H.astype(G.dtype) if self.loop.H.any() else None
         weights = 1 / (_points(frequencies, self.discrete) - self.poles[:, None])
         # The most excited mode supplies the first direction.
         excited = np.abs(weights) * np.sqrt(_column_squares(G.T) * _column_squares(C))[:, None]
         d = G[excited.argmax(0)].conj().T
         d = d / np.sqrt(_column_squares(d) + 1e-300) + 0.1 / len(d) * np.cos(np.c_[: len(d)])
+        d, weights = d.astype(G.dtype), weights.astype(G.dtype)
+        sizes, alive = np.zeros(len(frequencies)), np.arange(len(frequencies))
         for remaining in range(0 if len(d) == 1 else 3, -1, -1):
             self.budget.check()
             d /= np.sqrt(_column_squares(d))
             z = C.dot(weights * G.dot(d)) + (0 if H is None else H.dot(d))
+            sizes[alive] = np.nan_to_num(np.sqrt(_column_squares(z)))
             if remaining:
+                if len(alive) > _MANY_FREQUENCIES:  # the lower half drops out
+                    higher = np.argsort(sizes[alive])[len(alive) // 2 :]
+                    alive, z, weights = alive[higher], z[:, higher], weights[:, higher]
                 back = z.conj()
                 d = (G.T.dot(weights * C.T.dot(back)) + (0 if H is None else H.T.dot(back))).conj()
-        return np.nan_to_num(np.sqrt(_column_squares(z)))
+        return sizes
 
     @cached_property
     def _modal_form(self) -> tuple[Array, Array]:
@@ -147,12 +175,14 @@ class _Curve:
         G[upper] = (G[upper] - 1j * G[upper + 1]) / 2
         C[:, upper] += 1j * C[:, upper + 1]
         G[upper + 1], C[:, upper + 1] = G[upper].conj(), C[:, upper].conj()
-        return G, C
+        # Single precision is twice as quick, and enough unless the modes all but cancel.
+        is_single = len(V) > MANY_STATES and largest_entry(G) < 1e3
+        return (G.astype(np.complex64), C.astype(np.complex64)) if is_single else (G, C)
 
     def best_of(self, required: Array, optional: Array, level: float) -> Peak:
         """Find a high point. Unless it exceeds ``level``, no required frequency does."""
         frequencies = np.concatenate([required, optional])
-        if self.small or len(frequencies) <= 2:
+        if not self.has_modes or len(frequencies) <= 2:
             return self._highest(frequencies)
         order = np.argsort(-self.estimates(frequencies))
         best = self._highest(frequencies[order[:2]])
@@ -167,7 +197,7 @@ class _Curve:
         if not len(frequencies):
             return Peak(0.0, 0.0)
         self.budget.check()
-        T = _solved(self._complex, frequencies)
+        T = self._solved(frequencies)
         gains = np.sqrt(np.linalg.eigvalsh(T.conj().transpose(0, 2, 1) @ T)[:, -1])
         index = gains.argmax()
         return Peak(float(gains[index]), float(frequencies[index]))
@@ -237,9 +267,11 @@ def _column_squares(M: Array) -> Array:
     return (M.real**2 + M.imag**2).sum(0)
 
 
-def _highest_peak(curve: _Curve, tol: float) -> Peak:
+def _highest_peak(curve: _Curve, tol: float, near: float | None) -> Peak:
     loop = curve.loop
     ends, guesses = [0.0, math.pi] if loop.discrete else [0.0], curve.first_guesses()
+    if near is not None:
+        ends, guesses = [near] if near < math.inf else ends, guesses[:0]
     best = curve.best_of(np.array(ends), guesses, math.inf)
     at_infinity = Peak(0.0 if loop.discrete else spectral_norm(loop.H), math.inf)
     if not max(best.gamma, at_infinity.gamma) > 0:
@@ -248,15 +280,18 @@ def _highest_peak(curve: _Curve, tol: float) -> Peak:
         if not best.gamma > 0:
             return Peak(0.0, 0.0)
     best = curve.climb(best) if best.gamma >= at_infinity.gamma else at_infinity
+    if tol == math.inf:
+        return best
 
+    lowest = _ABOVE_DIRECT * at_infinity.gamma * (len(loop.A) > MANY_STATES)
     forms = [bilinear(loop) if loop.discrete else loop]
     speeds = np.abs((curve.poles - 1) / (curve.poles + 1) if loop.discrete else curve.poles)
-    if np.abs(forms[0].A).max() > _STIFF * speeds.min():
+    if np.abs(forms[0].A).max() > STIFF * speeds.min():
         forms.append(reciprocal(forms[0]))
     for _ in range(_MAX_LEVELS):
         if not best.gamma < math.inf:
             return _UNSTABLE
-        level = best.gamma * (1 + tol)
+        level = max(best.gamma * (1 + tol), lowest)
         required, optional = nominate(_trusted_roots(forms, level, curve.budget))
         if loop.discrete:
             required, optional = 2 * np.arctan(required), 2 * np.arctan(optional)

@@ -4,14 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sparsehinf._numerics.system import Array, Loop, shuffled
-
-# Dense routines win below this many entries, or above this share of nonzeros.
-_LARGE, _SPARSE = 40_000, 0.03
-
-
-def is_sparse(M: Array) -> bool:
-    return bool(M.size >= _LARGE and np.count_nonzero(M) < _SPARSE * M.size)
+from sparsehinf._numerics.system import Array, Loop, compact, is_sparse, shuffled
 
 
 def times(M: Array | sparse.csr_array, X: Array) -> Array:
@@ -19,11 +12,6 @@ def times(M: Array | sparse.csr_array, X: Array) -> Array:
     parts = X.view(X.real.dtype)
     product = np.array([M @ each for each in parts]) if sparse.issparse(M) else M @ parts
     return product.view(X.dtype)
-
-
-def compact(M: Array) -> Array | sparse.csr_array:
-    """Return the form of M that multiplies more quickly."""
-    return sparse.csr_array(M) if is_sparse(M) else M
 
 
 class Resolvent:

@@ -6,25 +6,26 @@ of the order of u.
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
 
 from sparsehinf._numerics.budget import Budget
-from sparsehinf._numerics.resolvent import Resolvent, compact, is_sparse, times
-from sparsehinf._numerics.system import Array, System
+from sparsehinf._numerics.resolvent import Resolvent, times
+from sparsehinf._numerics.system import Array, System, compact, is_sparse
+from sparsehinf._numerics.unlocked import hermitian_eigenvalues, inverses
 
 T = TypeVar("T")
 
 # Frequencies are stacked into batches of up to this many entries. Threads pay from the second.
-_BATCH, _WORTH_THREADS = 1.3e6, 1.5e5
+_BATCH, _WORTH_THREADS = 5e5, 1.5e5
 # Responses are stored for this many frequencies, but in no fewer or more bytes than these.
-_STORED_POINTS, _STORED_BYTES = 250, (2e8, 9e8)
-_CLOSED_BYTES = 9e8
+_STORED_POINTS, _STORED_BYTES = 250, (2e8, 7.5e8)
+_CLOSED_BYTES, _STACKS = 6e8, 6
 # From this many controls on, loops are closed in single precision for as long as that is accurate.
 _SINGLE_PRECISION, _ACCURATE = 40, 1e-3
 
@@ -43,12 +44,16 @@ class Batch(NamedTuple):
     TT: Array
     squares: Array
 
+    def only(self, wanted: Array) -> "Batch":
+        """Keep the points that a mask marks."""
+        return self if wanted.all() else Batch(*(M[wanted] for M in self))
+
 
 @dataclass(eq=False)
 class Closure:
     """The loop under K, with the eigenvalues of T*T for each log ω of the grid.
 
-    ``kept`` is emptied when memory is short; `Responses.batches` restores it.
+    ``kept`` is in no order, and is emptied when memory is short; `Responses.batches` restores it.
     """
 
     K: Array
@@ -86,16 +91,29 @@ class Responses:
         self._resolvent = Resolvent(A, np.hstack([system.B, G]), np.vstack([system.Cy, C]))
         self._direct = np.block([[system.direct_term, system.Dyd], [system.D, H]])
         self._stored: dict[float, Array] = {}
-        self._latest: tuple[list[float], Array] = [], self._direct
+        self._stacks: dict[tuple[float, ...], Array] = {}
         self._forget_beyond(0)
 
-    def close(self, K: Array, grid: Array) -> Closure:
-        """Close the loop at each log ω of the grid. K must stabilise."""
+    def ahead(self, K: Array, grid: Array | None, meanwhile: Callable[[], object]) -> list[Batch]:
+        """Close the loop on a grid that is likely to serve, if threads can do that meanwhile."""
+        if grid is None or len(_batches(grid, self._entries)) == 1:
+            return []
+        with suppress(np.linalg.LinAlgError):  # K need not stabilise
+            return self._closed_at(K, grid, meanwhile)
+        return []
+
+    def close(self, K: Array, grid: Array, known: Sequence[Batch] = ()) -> Closure:
+        """Close the loop at each log ω of the grid where it is not ``known``. K must stabilise."""
         if not self._is_sparse and is_sparse(K) and is_sparse(self._system.close(K).A):
             self._base_on(K, self._kind)
-        closure = Closure(K, grid, grid, [])
-        squares = [batch.squares for batch in self.batches(closure)]
-        closure.squares, self._count = np.concatenate(squares, dtype=float), self._count + 1
+        kept = [b.only(wanted) for b in known if (wanted := np.isin(b.points, grid)).any()]
+        missing = np.setdiff1d(grid, np.concatenate([b.points for b in kept])) if kept else grid
+        kept += self._closed_at(K, missing) if len(missing) else []
+        closure = Closure(K, grid, np.empty((len(grid), self._system.G.shape[1])), kept)
+        for batch in kept:
+            closure.squares[grid.searchsorted(batch.points)] = batch.squares
+        self._closures.append(weakref.ref(closure))
+        self._count += 1
         if self._kind is np.complex64 and self._count.bit_count() == 1:
             top = closure.squares[:, -1].argmax()
             P = self._respond(grid[[top]], np.complex128)
@@ -107,31 +125,35 @@ class Responses:
 
     def batches(self, closure: Closure) -> list[Batch]:
         if not closure.kept:
-            self._store(closure.grid.tolist())
-            size, (m, _), nd = np.dtype(self._kind).itemsize, self.shape, self._system.G.shape[1]
-            self._forget_beyond(_CLOSED_BYTES - len(closure.grid) * size * (m + nd) ** 2)
-            dK = compact((closure.K - self._K0).astype(np.finfo(self._kind).dtype))
-            closure.kept = self.each(
-                lambda points: self._closed(dK, points, self.at(points)),
-                _batches(closure.grid, self._entries),
-            )
+            closure.kept = self._closed_at(closure.K, closure.grid)
             self._closures.append(weakref.ref(closure))
         return closure.kept
 
+    def _closed_at(
+        self, K: Array, points: Array, meanwhile: Callable[[], object] | None = None
+    ) -> list[Batch]:
+        self._store(points.tolist())
+        size, (m, _), nd = np.dtype(self._kind).itemsize, self.shape, self._system.G.shape[1]
+        self._forget_beyond(_CLOSED_BYTES - len(points) * size * (m + nd) ** 2)
+        dK = compact((K - self._K0).astype(np.finfo(self._kind).dtype))
+        batches = _batches(points, self._entries)
+        return self.each(lambda w: self._closed(dK, w, self.at(w)), batches, meanwhile=meanwhile)
+
     def at(self, points: Array) -> Array:
         """Return [W V] above the Gram matrix of [U T], for each point, all under K₀."""
-        (key, P), stored = self._latest, self._stored
-        if key != (wanted := points.tolist()):
-            known = all(point in stored for point in wanted)
-            P = (
-                np.array([stored[w] for w in wanted])
-                if known
-                else self._respond(points, self._kind)
-            )
-            self._latest = wanted, P
+        key, stored, stacks = tuple(points.tolist()), self._stored, self._stacks
+        if len(key) == 1 and key[0] in stored:
+            return stored[key[0]][None]
+        if (P := stacks.get(key)) is None:
+            known = all(w in stored for w in key)
+            P = np.array([stored[w] for w in key]) if known else self._respond(points, self._kind)
+            # Threads share the stacks, so the dictionary is replaced and never changed.
+            self._stacks = dict([*stacks.items(), (key, P)][-_STACKS:])
         return P
 
-    def each(self, function: Callable[..., T], *jobs: list) -> list[T]:
+    def each(
+        self, function: Callable[..., T], *jobs: list, meanwhile: Callable[[], object] | None = None
+    ) -> list[T]:
         """Share the jobs among the threads. The results do not depend on their number."""
 
         def run(*job: object) -> T:
@@ -139,7 +161,10 @@ class Responses:
             with np.errstate(all="ignore"):
                 return function(*job)
 
-        return list((self._threads.map if self._threads and len(jobs[0]) > 1 else map)(run, *jobs))
+        found = (self._threads.map if self._threads and len(jobs[0]) > 1 else map)(run, *jobs)
+        if meanwhile:
+            meanwhile()
+        return list(found)
 
     def _forget_beyond(self, room: float) -> None:
         """Empty the oldest closures that are still in use, until the rest fit into these bytes."""
@@ -175,24 +200,16 @@ class Responses:
     def _closed(self, dK: Array, points: Array, P: Array) -> Batch:
         m, (y, gram) = self.shape[0], np.split(P, [self.shape[1]], axis=1)
         u = times(dK, y)
-        M = _inverse(np.eye(m, dtype=u.dtype) - u[..., :m])
+        M = inverses(np.eye(m, dtype=u.dtype) - u[..., :m])
         X = M @ u[..., m:]
         both = gram[..., :m] @ X + gram[..., m:]
         E = both[:, :m].copy()
         TT = both[:, m:] + adjoint(X) @ E
-        return Batch(points, M, X, E, TT, np.linalg.eigvalsh(TT))
+        return Batch(points, M, X, E, TT, hermitian_eigenvalues(TT))
 
 
 def adjoint(M: Array) -> Array:
     return M.conj().swapaxes(1, 2)
-
-
-def _inverse(stack: Array) -> Array:
-    if stack.dtype != np.complex64:
-        return np.linalg.inv(stack)
-    # NumPy would invert in double precision.
-    identity = np.eye(stack.shape[1], dtype=stack.dtype, order="F")
-    return np.array([lapack.cgetrs(*lapack.cgetrf(M.T)[:2], identity)[0].T for M in stack])
 
 
 def _batches(points: Array, entries: int) -> list[Array]:

@@ -95,13 +95,16 @@ class Game:
 
     def subspace(self, budget: Budget, *, for_proof: bool = False) -> Subspace | None:
         try:
-            hamiltonian, terms = self._sampled() if self.discrete else self._continuous()
+            hamiltonian, terms = self.hamiltonian()
             return stable_subspace(hamiltonian, budget, terms, for_proof=for_proof)
         except np.linalg.LinAlgError:
             return None
 
+    def hamiltonian(self) -> tuple[Array, Array]:
+        """Return the matrix, and the size of the terms summed in each entry."""
+        return self._sampled() if self.discrete else self._continuous()
+
     def _continuous(self) -> tuple[Array, Array]:
-        """Return the Hamiltonian matrix, and the size of the terms summed in each entry."""
         n, B = len(self.A), self.inputs
         solved, spread = _solve(self.R, np.hstack([self.S.T, B.T]))
         factor = np.vstack([-B, self.S])

@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import lapack
 
 Array = NDArray[Any]
 EPS = np.finfo(float).eps
+# Beyond so many states, a Schur form takes long enough to be worth avoiding.
+MANY_STATES = 140
 _SAFE_IN_ANY_ORDER = 60  # states
+# Dense routines win below this many entries, or above this share of nonzeros.
+_LARGE, _SPARSE = 15_000, 0.03
 
 
 class Loop(NamedTuple):
@@ -98,10 +103,18 @@ class System:
         """Return the loop from d to z under u = +K y. An ill-posed loop is all NaN."""
         if self.Dyu is not None:
             K = K.dot(self._return_difference_inverse(K))
-        KC, KD = K.dot(self.Cy), K.dot(self.Dyd)
-        A, G = self.A + self.B.dot(KC), self.G + self.B.dot(KD)
-        loop = Loop(A, G, self.C + self.D.dot(KC), self.H + self.D.dot(KD), self.discrete)
+        if len(self.A) > MANY_STATES:
+            B, D, Cy, Dyd = self._compact
+            KC, KD = K @ Cy, K @ Dyd
+        else:
+            B, D, KC, KD = self.B, self.D, K.dot(self.Cy), K.dot(self.Dyd)
+        A, G = self.A + B.dot(KC), self.G + B.dot(KD)
+        loop = Loop(A, G, self.C + D.dot(KC), self.H + D.dot(KD), self.discrete)
         return self._with_leakage(loop) if self.own_states and np.isfinite(A).all() else loop
+
+    @cached_property
+    def _compact(self) -> list[Any]:
+        return [compact(M) for M in (self.B, self.D, self.Cy, self.Dyd)]
 
     def channels(self, K: Array) -> "System":
         """Replace B, D, Cy, Dyd and Dyu by those through which a change of K acts on its loop."""
@@ -144,6 +157,15 @@ class System:
             return replace(self, A=self.A + rate * np.eye(self.nstates))
         factor = math.exp(rate)
         return replace(self, A=factor * self.A, B=factor * self.B, G=factor * self.G)
+
+
+def is_sparse(M: Array) -> bool:
+    return bool(M.size >= _LARGE and np.count_nonzero(M) < _SPARSE * M.size)
+
+
+def compact(M: Array) -> Array | sparse.csr_array:
+    """Return the form of M that multiplies more quickly."""
+    return sparse.csr_array(M) if is_sparse(M) else M
 
 
 def shuffled(loop: Loop) -> Loop:

@@ -26,6 +26,11 @@ class Assessment(Loops):
     request: Request
     speed: float | None = None
 
+    @property
+    def _is_screened(self) -> bool:
+        """A design judges many gains, and needs only the worst cases of each."""
+        return self.speed is not None
+
     def verdicts(self, claims: Claims = _NO_CLAIMS) -> Iterator[Verdict]:
         """Judge stability, then each requirement, and then the gains themselves."""
         yield Verdict("stability", self.is_stable, self._slowest)

@@ -8,6 +8,7 @@ import numpy as np
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.norm import Peak, peak, response
 from sparsehinf._numerics.system import EPS, Array, Loop, System
+from sparsehinf._numerics.unlocked import quick_poles
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,14 @@ class ClosedCase:
     @cached_property
     def poles(self) -> Array:
         return np.linalg.eigvals(self.loop.A)
+
+
+class RoughCase(ClosedCase):
+    """One whose poles need only place a grid, and show that the loop is stable."""
+
+    @cached_property
+    def poles(self) -> Array:
+        return quick_poles(self.loop.A, self.system.discrete)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +104,10 @@ class Case:
     def remember(self, K: Array, found: Peak, tol: float = 1e-10) -> None:
         self._latest[:] = [(K.copy(), tol, found)]
 
-    def log_slope(self, K: Array, budget: Budget) -> Array:
+    def log_slope(self, K: Array, budget: Budget, tol: float = 1e-10) -> Array:
         """Differentiate the logarithm of the highest peak by K."""
         nz, nd = self.system.H.shape
-        R = response(self.at(K).plant.whole, self.peak(K, budget).frequency)[0]
+        R = response(self.at(K).plant.whole, self.peak(K, budget, tol).frequency)[0]
         left, sizes, right = np.linalg.svd(R[:nz, :nd], full_matrices=False)
         slope = np.outer(left[:, 0].conj() @ R[:nz, nd:], R[nz:, :nd] @ right[0].conj())
         return self.multiplier * slope.real / (sizes[0] or 1.0)

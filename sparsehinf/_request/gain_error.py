@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.corners import nominated
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.system import MANY_STATES, Array
 from sparsehinf._request.case import Case, is_same_gain
 from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.requirement import Term
@@ -114,7 +114,9 @@ class GainError:
         ]
         hopes.sort(key=lambda each: -each[0])
         # A large plant can afford few norms.
-        norms = int(np.clip(2e6 / cases[0].system.nstates ** 2.5, 3, 40))
+        norms = int(np.clip(2e6 / (n := cases[0].system.nstates) ** 2.5, 3, 40))
+        # Where the errors only get an allowance, its corners are climbed but not proved.
+        tol = math.inf if n > MANY_STATES and self.weight < 1 else 1e-10
         tried: dict[tuple[Case, bytes], tuple[float, Case]] = {}
         worst = 0.0
         for hope, case, used, effects, slopes in hopes:
@@ -125,11 +127,11 @@ class GainError:
                 if (key := (case, signs.tobytes())) in tried:
                     break
                 corner = self._corner(case, used, signs)
-                height = case.weight * corner.peak(K, budget).gamma
+                height = case.weight * corner.peak(K, budget, tol).gamma
                 tried[key], worst = (self.weight * height, corner), max(worst, height)
                 if height == math.inf:
                     break
-                slopes = effects @ (corner.log_slope(K, budget) * K)[case.multiplier * K != 0]
+                slopes = effects @ (corner.log_slope(K, budget, tol) * K)[case.multiplier * K != 0]
                 hope = height * (1 + 2 * (np.abs(slopes) - slopes * signs).sum())
         return list(tried.values())
 

@@ -1,12 +1,14 @@
 """A controller's closed loops, one for each plant and failure, in the user's units."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from sparsehinf._numerics.budget import UNLIMITED, Budget
+from sparsehinf._numerics.highest import Highest
 from sparsehinf._numerics.norm import Peak
 from sparsehinf._numerics.system import Array, Loop, System, growth_rates
 from sparsehinf._numerics.threads import computing
@@ -29,6 +31,10 @@ class Loops:
     delay: Delay
     is_modelled: bool = False
     budget: Budget = UNLIMITED
+
+    @property
+    def _is_screened(self) -> bool:
+        return False
 
     def controller_in(self, case: Scenario) -> Controller:
         return self.controller if case.lost is None else self.controller.without(case.lost)
@@ -65,8 +71,17 @@ class Loops:
 
     @cached_property
     def peaks(self) -> list[Peak]:
+        """Where they are screened, those below a plant's highest dozen may be given as 0."""
+        found, highest = [], [Highest(self.budget) for _ in self.plants]
         with computing():
-            return [self.true(case).peak for case in self.cases]
+            for case in self.cases:
+                own = highest[case.position]
+                if self._is_screened and own.excludes(partial(self.closed, case)):
+                    found.append(Peak(0.0, math.nan))
+                else:
+                    found.append(self.true(case).peak)
+                    own.note(found[-1].gamma)
+        return found
 
     @property
     def gammas(self) -> Array:

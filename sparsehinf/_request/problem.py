@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
 
 from sparsehinf._controllers.structure import Structure
 from sparsehinf._numerics.budget import UNLIMITED, Budget
+from sparsehinf._numerics.highest import Highest
 from sparsehinf._numerics.stability import spare_decay
 from sparsehinf._numerics.system import Array, System
 from sparsehinf._plants.scaling import Scaling, aligned
@@ -126,9 +127,17 @@ class Problem:
         return self.ranked(K, budget, tol)[0][0]
 
     def ranked(self, K: Array, budget: Budget, tol: float = 1e-10) -> Ranked:
-        """Return the cases and corners with their weighted norms, the highest first."""
-        cases = self.distinct(K)
-        found = [(self.lead.value(case, K, budget, tol), case) for case in cases]
+        """Return the cases and corners with their weighted norms, the highest first.
+
+        An H∞ norm that is not among the highest dozen may be given as 0.
+        """
+        cases, highest, found = self.distinct(K), Highest(budget), []
+        for case in cases:
+            is_norm = isinstance(self.lead, NormTerm)
+            if is_norm and highest.excludes(partial(case.close, K), case.weight):
+                found.append((0.0, case))
+            else:
+                found.append((highest.note(self.lead.value(case, K, budget, tol)), case))
         found += self.error.corners(self.lead, cases, K, budget) if self.error else []
         return sorted(found, key=lambda each: -each[0])
 
@@ -232,6 +241,12 @@ class Problem:
         structure = self.structure if structure is None else structure
         changed = replace(self, structure=structure, gamma_weight=1.0, penalty_weight=0.0)
         return changed.below(math.inf)
+
+    def on_links_of(self, K: Array) -> "Problem":
+        """Return the problem that is left once a gain's links are chosen."""
+        structure = self.structure
+        kept = structure.restricted(structure.free(structure.kept(structure.parameters(K))))
+        return self.least_gamma(kept) if self.gamma_weight else replace(self, structure=kept)
 
     def least_shortfall(self) -> "Problem":
         """Return the problem of minimising the highest ratio of a value to its limit."""

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from sparsehinf._errors import SynthesisWarning
+from sparsehinf._methods.ilmi.kkt import kkt_residual
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._numerics.threads import computing
 from sparsehinf._request.assessment import Assessment
 from sparsehinf._request.lower_bounds import has_own_bound, lower_bound_of
 from sparsehinf._solve.evidence import LATER, certificate, unrefuted
+from sparsehinf._solve.posing import posed
 
 
 def is_pending(result: Any, name: str) -> bool:
@@ -39,6 +41,12 @@ def late_certificate(loops: Assessment, gamma: float) -> dict[str, Any]:
     if P is not None:
         P.setflags(write=False)
     return {"P": P, "certified_gamma": level}
+
+
+def late_residual(loops: Assessment, gamma: float) -> dict[str, Any]:
+    task = posed(loops.request, loops.request.tunable)
+    K = task.to_scaled(task.gain(loops.controller))
+    return {"kkt_residual": kkt_residual(task.problem.on_links_of(K), K)}
 
 
 def late_lower_bound(loops: Assessment, gamma: float) -> dict[str, Any]:

@@ -32,6 +32,7 @@ from sparsehinf._results.deferred import (
     is_pending,
     late_certificate,
     late_lower_bound,
+    late_residual,
     on_first_use,
 )
 from sparsehinf._results.digits import digits_needed
@@ -464,3 +465,5 @@ for _name in ("P", "certified_gamma"):
     setattr(Result, _name, on_first_use(_name, late_certificate))
 for _name in ("lower_bound", "lower_bound_case"):
     setattr(Result, _name, on_first_use(_name, late_lower_bound))
+for _name in ("kkt_residual",):
+    setattr(Result, _name, on_first_use(_name, late_residual))

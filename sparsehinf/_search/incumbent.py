@@ -9,6 +9,7 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import FINENESS, Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import fit
+from sparsehinf._numerics.budget import OutOfTime
 from sparsehinf._numerics.system import Array
 
 T = TypeVar("T")
@@ -25,6 +26,17 @@ class Incumbent:
     def __init__(self, sampler: Sampler, start: Sample) -> None:
         self._sampler, self._structure = sampler, sampler.problem.structure
         self.bound, self.best = sampler.problem.lead.limit, start
+        # The latest gains that met the bound on the grid.
+        self.unchecked = start
+
+    def until_stopped(self, trials: Trials[T]) -> Trials[T]:
+        """Pass the trials on. If they are cut short, first offer what they have reached."""
+        try:
+            return (yield from trials)
+        except (OutOfTime, KeyboardInterrupt):
+            if self.saving(self.unchecked) > 0:
+                yield self._structure.gain(self.unchecked.theta), "prune"
+            raise
 
     def saving(self, x: Sample) -> float:
         """Return the share of the best links' cost that those of x save."""

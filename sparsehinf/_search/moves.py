@@ -6,14 +6,16 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
 from sparsehinf._methods.direct.newton import Model, fit
-from sparsehinf._methods.direct.stabilise import stabilised
 from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.system import Array
+from sparsehinf._search.rescue import Rescues
 
 # The other gains seldom make up for a loss that multiplies the peak by more than this.
 OVERSHOOT = 1.3
 # A link may go if it takes less than this share of the room below the level.
 _ROOM = 0.9
+# A batch is chosen among twice its size of links, but among no fewer than this.
+_CANDIDATES = 150
 
 
 class Moves:
@@ -22,8 +24,10 @@ class Moves:
     Links that have often been added are less likely to be chosen again.
     """
 
-    def __init__(self, sampler: Sampler, merit: Merit, rng: np.random.Generator) -> None:
-        self.sampler, self.merit, self.rng = sampler, merit, rng
+    def __init__(
+        self, sampler: Sampler, merit: Merit, rng: np.random.Generator, rescues: Rescues
+    ) -> None:
+        self.sampler, self.merit, self.rng, self._rescues = sampler, merit, rng, rescues
         self._structure, self._costs = sampler.problem.structure, sampler.problem.structure.costs
         self._added = np.ones(len(self._costs))
 
@@ -66,6 +70,7 @@ class Moves:
 
     def _spared(self, x: Sample, level: float, count: int, prices: Array) -> Array:
         room, theta = _LinkLosses(self.sampler, x, level), x.theta
+        room.keep_to_the_likeliest(max(2 * count, _CANDIDATES), prices)
         for _ in range(count):
             shares = room.shares()
             if not (spare := shares < _ROOM).any():
@@ -109,15 +114,12 @@ class Moves:
         """Drop a link that stability seems to need, and look for other gains that do without."""
         sampler, kept = self.sampler, self._structure.kept(x.theta)
         kept[link] = False
-        sampler.count += 20
         rest = self._structure.restricted(self._structure.free(kept))
-        guess = rest.projected(self._structure.gain(x.theta))
-        K = stabilised(sampler.problem.least_gamma(rest), guess, sampler.budget)
-        y = (
-            None
-            if K is None
-            else sampler.sample(self._structure.parameters(K), None, self.merit.fineness)
-        )
+        K = self._rescues(sampler.problem, rest, self._structure.gain(x.theta))
+        sampler.count += 20
+        if K is None:
+            return None
+        y = sampler.sample(self._structure.parameters(K), None, self.merit.fineness)
         return y and fit(sampler, self.merit, y, 12)
 
     def _noise(self, spread: float) -> Array:
@@ -142,6 +144,12 @@ class _LinkLosses:
     def shares(self) -> Array:
         each = [np.bincount(self._links, case.shares(), len(self._kept)) for case in self._cases]
         return np.where(self._kept, np.max(each, axis=0), math.inf)
+
+    def keep_to_the_likeliest(self, count: int, prices: Array) -> None:
+        if count < self._kept.sum():
+            self._kept[np.argsort(self.shares() * prices)[count:]] = False
+            wanted = self._kept[self._links]
+            self._links, self._cases = self._links[wanted], [c.only(wanted) for c in self._cases]
 
     def drop(self, link: int) -> None:
         self._kept[link] = False

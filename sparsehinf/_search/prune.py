@@ -15,8 +15,12 @@ _GAP = 0.02
 _FIRST_SLACK = 0.1
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
-# The share of the links that must have gone since the last exact norm, on a small or a large plant.
-_WORTH_A_CHECK, _WORTH_A_SLOW_CHECK = 0.2, 0.45
+# The share of the links that must have gone since the last exact norm, on a small plant.
+_WORTH_A_CHECK = 0.2
+# Below this, the price times the size of the gain is not what raises a peak.
+_NEGLIGIBLE_PRICE = 0.005
+# Alike links need alike slack. So after a failure of so many, the next batch is held by its size.
+_A_BATCH = 8
 
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
@@ -50,7 +54,7 @@ def prune(
     """
     sampler, bound, first_price = moves.sampler, incumbent.bound, moves.merit.price
     trail, began, first_count = [x.theta], sampler.count, moves.links(x)
-    by_thirds, slack, refused = True, _FIRST_SLACK, False
+    by_thirds, slack, most, refused = True, _FIRST_SLACK, first_count, False
     while not refused and (count := moves.links(x)):
         if sampler.count - began > allowance * max(math.log2(first_count / count), 1):
             break
@@ -60,15 +64,13 @@ def prune(
         if by_thirds := by_thirds and count >= 6:
             y = moves.without_many(x, count // 3)
         elif slack > 1e-3:
-            y = moves.without_spare(x, bound * (1 + slack), math.ceil(count / 4))
+            y = moves.without_spare(x, bound * (1 + slack), min(math.ceil(count / 4), most))
             slack = min(slack, max(y.peak / bound - 1, _GAP)) if y and y.peak > bound else slack
         if single := not (by_thirds or y):
             y = moves.without_one(x, tries=3, noise=0.0, enough=bound)
         if y and (single or y.peak < bound * OVERSHOOT):
-            y, before = _refitted(sampler, merit, x, y, gap), y.peak
-            if y.peak > max(1.001 * before, bound) and merit.price > 1e-6 * first_price:
-                moves.merit = replace(merit, price=merit.price / 4)  # it is the price that fails
-                continue
+            y = _refitted(moves, x, y, gap)
+            merit = moves.merit
             if y.peak < bound * (_NEAR_MISS_OF_ONE if single else _NEAR_MISS):
                 y, merit = incumbent.tightened(y, merit, stages=1 if by_thirds else 3)
         if y and y.peak < bound:
@@ -76,6 +78,8 @@ def prune(
             slack = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
             trail.append(x.theta)
             x = yield from _checked_if_due(moves, incumbent, x)
+        elif y and not (by_thirds or single) and (gone := count - moves.links(y)) >= _A_BATCH:
+            most, slack = math.ceil(0.4 * gone), 0.6 * slack
         else:
             by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
@@ -86,8 +90,19 @@ def prune(
     return x, not refused and count > 0
 
 
-def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) -> Sample:
+def _refitted(moves: Moves, x: Sample, y: Sample, gap: float) -> Sample:
     """Bring the peak of y, which is x without some links, below the bound if a few steps can."""
+    sampler, highest = moves.sampler, max(1.001 * y.peak, moves.sampler.problem.lead.limit)
+    while (fitted := _a_few_steps(sampler, moves.merit, x, y, gap)).peak > highest:
+        if moves.merit.price * y.size < _NEGLIGIBLE_PRICE:
+            return y
+        moves.merit = replace(
+            moves.merit, price=moves.merit.price / 4
+        )  # it is the price that fails
+    return fitted
+
+
+def _a_few_steps(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) -> Sample:
     bound = sampler.problem.lead.limit
     if y.peak > 1.03 * bound:
         # A step moves the peak by about the gap.
@@ -97,8 +112,9 @@ def _refitted(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) 
 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Trials[Sample]:
-    """An exact norm can be slow, but a run that is cut short should have something to show."""
-    share = _WORTH_A_CHECK if moves.sampler.is_cheap else _WORTH_A_SLOW_CHECK
+    """Where an exact norm is quick, it shows the progress, and any peak that the grid misses."""
+    share = _WORTH_A_CHECK if moves.sampler.is_cheap else 1.0
+    incumbent.unchecked = x
     if incumbent.saving(x) > (0 if moves.sampler.has_reserve else share):
         if (yield from incumbent.challenge(x, moves.merit, "prune")):
             return incumbent.best

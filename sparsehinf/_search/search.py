@@ -20,10 +20,13 @@ from sparsehinf._search.exchange import exchange
 from sparsehinf._search.incumbent import Incumbent, MoreCases, Trials
 from sparsehinf._search.moves import Moves
 from sparsehinf._search.prune import prune, truncated
+from sparsehinf._search.rescue import Rescues
 
 # Each round's first price on the gain, relative to the start's size. It steers which links stay.
 _PRICES = (1.2, 0.15, 0.04, 0.4)
 _MOST_WIDENINGS = 40
+# From this expense on, which is some 70 states, only restarts pay for exchanges.
+_TOO_LARGE_TO_EXCHANGE = 12
 
 
 @dataclass
@@ -100,16 +103,19 @@ def _trials(
             incumbent, first = Incumbent(sampler, best), fit(sampler, merit, best, 4)
         else:
             incumbent, first = Incumbent(sampler, start), truncated(sampler, start)
+        rescues = Rescues(budget)
         for price in _PRICES:
-            moves, began = Moves(sampler, Merit(price / (start.size or 1)), rng), sampler.count
+            moves = Moves(sampler, Merit(price / (start.size or 1)), rng, rescues)
+            began = sampler.count
             origin, cut_short = first, True
             for _ in range(math.ceil(max(effort, 1) * _MOST_WIDENINGS)):
                 try:
-                    x, cut_short = yield from prune(moves, incumbent, origin, a_halving)
+                    pruning = prune(moves, incumbent, origin, a_halving)
+                    x, cut_short = yield from incumbent.until_stopped(pruning)
                     # Beyond the work of pruning, another round is more likely to pay.
-                    # On a large plant, an exchange seldom pays unless the first does.
+                    # On a larger plant, an exchange seldom pays unless the first does.
                     in_vain = min(patience, max(sampler.count - began, 85), 400 / expense)
-                    in_vain *= int(effort)
+                    in_vain *= int(effort) * (effort > 1 or expense < _TOO_LARGE_TO_EXCHANGE)
                     if not cut_short:
                         cut_short = yield from exchange(moves, incumbent, x, in_vain, all_exchanges)
                     break

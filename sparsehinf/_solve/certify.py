@@ -19,7 +19,7 @@ from sparsehinf._numerics.threads import computing
 from sparsehinf._request.assessment import assess
 from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.requirement import Verdict
-from sparsehinf._solve.evidence import Fields, with_evidence
+from sparsehinf._solve.evidence import LATER, Fields, with_evidence
 from sparsehinf._solve.journal import GRACE, Journal
 from sparsehinf._solve.obstacles import likely_obstacle
 from sparsehinf._solve.record import Entry
@@ -76,7 +76,10 @@ def certified(journal: Journal, result: Callable[..., R]) -> R:
         message = advice + journal.detail + _where_options_go(journal) + task.note
         fields = _fields(journal, best, message, budget, with_checks)
         with suppress(OutOfTime, KeyboardInterrupt, np.linalg.LinAlgError):
-            residual = kkt_residual(problem, K, budget) if with_checks else math.nan
+            if with_checks and not journal.lower_bound.case:
+                residual = LATER
+            elif with_checks:
+                residual = kkt_residual(problem, K, budget)
     # Cuts for the objective in hand say nothing of one that the true loops have since raised.
     is_raised = task.request.gamma_weight and (task.delay.order or task.request.uncertain)
     cuts = None if is_raised else journal.cuts

@@ -12,7 +12,7 @@ import numpy as np
 from sparsehinf._errors import SynthesisWarning
 from sparsehinf._numerics.budget import Budget, OutOfTime
 from sparsehinf._numerics.certificate import certify, storage
-from sparsehinf._numerics.system import Array, Loop
+from sparsehinf._numerics.system import MANY_STATES, Array, Loop
 from sparsehinf._solve.delays import DelayCheck
 from sparsehinf._solve.fragility import Fragility, fragility
 from sparsehinf._solve.obstacles import LowerBound
@@ -20,7 +20,6 @@ from sparsehinf._solve.record import Entry
 from sparsehinf._solve.status import Status
 from sparsehinf._solve.task import Task
 
-_CERTIFIED_AT_ONCE = 300  # states
 _NORMAL_SLACK = 1e-3
 
 # The arguments of a `Result`.
@@ -59,7 +58,7 @@ def with_evidence(
     loop, shortfall = controller.close(plants[0]._system, task.delay), ""
     P, level = (LATER, LATER) if is_matched else (None, math.inf)
     with suppress(OutOfTime, KeyboardInterrupt):
-        if is_matched and (len(loop.A) <= _CERTIFIED_AT_ONCE or gamma == math.inf):
+        if is_matched and (len(loop.A) <= MANY_STATES or gamma == math.inf):
             P, level, shortfall = certificate(loop, gamma, task.request.gamma.limit, budget)
     found, note = Fragility(math.nan, False), ""
     if with_checks and is_matched:
@@ -73,8 +72,8 @@ def with_evidence(
         "gamma": gamma,
         "P": P,
         "certified_gamma": level,
-        "lower_bound": unrefuted(lower_bound.gamma, gamma),
-        "lower_bound_case": lower_bound.case,
+        "lower_bound": unrefuted(lower_bound.gamma, gamma) if lower_bound.case else LATER,
+        "lower_bound_case": lower_bound.case or LATER,
         "worst_gamma": found.worst_gamma,
         "worst_specs": found.worst_specs,
         "fragile": found.is_fragile,

@@ -50,7 +50,7 @@ def _worst_gamma(task: Task, entry: Entry, budget: Budget) -> tuple[float, float
     corners = [(height, case) for height, case in corners if height > _ROUND_OFF]
     pairs = zip(problem.cases, task.asked.cases, strict=True)
     units = {own.system: own.weight / asked.weight * unit for own, asked in pairs}
-    worst = max([entry.gamma, *(units[c.system] * c.peak(K, budget).gamma for _, c in corners)])
+    worst = max([entry.gamma, *(units[c.system] * height / c.weight for height, c in corners)])
     if worst == math.inf or not (corners and task.request.is_led_by_gamma):
         return worst, math.inf if worst == math.inf else 0.0
     nominal = unit * problem.on(problem.cases).norm(K, budget)

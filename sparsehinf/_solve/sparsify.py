@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,12 +45,7 @@ def sparsify(
         if task.link_cost(task.to_user(other)) < task.link_cost(journal.incumbent.gain):
             journal.offer(other, "restart")
         budget.check()
-    structure = problem.structure
-    theta = structure.parameters(task.to_scaled(journal.incumbent.gain))
-    kept = structure.restricted(structure.free(structure.kept(theta)))
-    journal.solved = (
-        problem.least_gamma(kept) if problem.gamma_weight else replace(problem, structure=kept)
-    )
+    journal.solved = problem.on_links_of(task.to_scaled(journal.incumbent.gain))
 
 
 def _searched(

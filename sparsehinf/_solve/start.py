@@ -3,10 +3,14 @@
 from contextlib import suppress
 from itertools import islice
 
+import numpy as np
+
 from sparsehinf._methods.direct.starts import MOST_TRIES, stabilising_gains, toward_the_limits
 from sparsehinf._methods.method import Iterate, Method, Run
-from sparsehinf._numerics.budget import Budget, OutOfTime
-from sparsehinf._numerics.system import Array
+from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
+from sparsehinf._numerics.local_gain import local_gain
+from sparsehinf._numerics.system import MANY_STATES, Array
+from sparsehinf._request.requirements.gamma_bound import NormTerm
 from sparsehinf._request.requirements.requirement import Verdict
 from sparsehinf._solve.journal import GRACE, Journal
 from sparsehinf._solve.obstacles import highest_lower_bound, refuse_stuck_modes
@@ -15,6 +19,32 @@ from sparsehinf._solve.task import Task
 # Stabilising gains to descend from before the bound on γ is given up.
 _ATTEMPTS, _ATTEMPTS_AT_SPECS = 12, 2
 _FEW_TRIES = 4
+_LINKS_A_CONTROL = 3
+
+
+def local_start(journal: Journal, budget: Budget) -> Array | None:
+    """Return a sparse gain within the bound, for a large network whose links are to be chosen.
+
+    Since it meets the request, there is nothing to refuse, and the lower bound can wait.
+    """
+    task, request = journal.task, journal.task.request
+    (case, *others), asked = task.asked.cases, task.asked
+    is_network = task.is_plain and case.system.is_state_feedback and not (others or asked.error)
+    only_links = request.refine and asked.penalty_weight and not asked.gamma_weight
+    is_simple = isinstance(asked.lead, NormTerm) and not asked.stated_limits
+    if not (is_network and only_links and is_simple and case.system.nstates > MANY_STATES):
+        return None
+    problem, structure = task.problem, task.problem.structure
+    if not journal.options.algorithm._is_quick or journal.options.exact:
+        return None
+    worth = structure.spread(1 / (structure.costs[structure.links] + 1e-100))
+    with suppress(np.linalg.LinAlgError):
+        fewest, budget = _LINKS_A_CONTROL * len(worth), budget.extended(GRACE / 3)
+        if (K := local_gain(problem.system, problem.lead.limit, worth, fewest, budget)) is not None:
+            # Without it there is nothing to return, so no deadline cuts its check short.
+            record = journal.measured(task.to_user(K), "start", budget=UNLIMITED)
+            return record.gain if journal.admits(record) else None
+    return None
 
 
 def refuse_the_impossible(journal: Journal, budget: Budget) -> None:

@@ -120,7 +120,7 @@ class Task:
         peaks = {case.name: top for case, top in zip(found.cases, found.peaks, strict=True)}
         cases = zip(self.scenarios, self.asked.cases, self.problem.cases, strict=True)
         for scenario, asked, own in cases if self.is_plain else ():
-            if top := peaks.get(scenario.name):
+            if (top := peaks.get(scenario.name)) and top.gamma:
                 gamma = top.gamma * asked.weight / own.weight / scaling.gamma
                 own.remember(K / scaling.gain, Peak(gamma, top.frequency / scaling.rate))
         self._latest[:] = [(K.copy(), found)]

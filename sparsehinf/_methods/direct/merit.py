@@ -1,9 +1,9 @@
 """What Newton's method minimises: a smooth stand-in for log γ, and a price on the gain."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.grid_barrier import Expansion, barrier
 from sparsehinf._numerics.responses import Closure, Responses
 from sparsehinf._numerics.system import Array
-from sparsehinf._request.case import Case
+from sparsehinf._request.case import Case, ClosedCase, RoughCase
 from sparsehinf._request.problem import Problem
 from sparsehinf._request.requirements.requirement import Term
 
@@ -49,6 +49,7 @@ class Sample:
     cases: list[Closed]
     squares: Array
     weights: Array
+    expansions: dict[object, tuple[Array, list[Array]]] = field(default_factory=dict, init=False)
 
     @cached_property
     def peak(self) -> float:
@@ -61,15 +62,20 @@ def same_grids(x: Sample, y: Sample) -> bool:
 
 
 class _CaseSampler:
-    def __init__(self, case: Case, limits: Iterable[Term], K: Array, responses: Responses) -> None:
+    def __init__(self, case: Case, limits: Sequence[Term], K: Array, responses: Responses) -> None:
         self.case, self.responses, self.extra = case, responses, np.zeros(0)
         self._barriers = [(term.lazy_barrier(case, K), term.limit) for term in limits]
-        self._rate = np.median(np.abs(case.at(K).poles - case.system.discrete))
+        self._kind = ClosedCase if any(term.decay for term in limits) else RoughCase
+        self._rate = np.median(
+            np.abs(RoughCase(case.system, case.multiplier * K).poles - case.system.discrete)
+        )
 
     def close(self, K: Array, fineness: float, grid: Array | None) -> Closed | None:
-        system, at, near = self.case.system, self.case.at(K), []
+        system, near = self.case.system, []
+        at = self._kind(system, self.case.multiplier * K)
         if not np.isfinite(at.loop.A).all():
             return None
+        known = self.responses.ahead(at.gain, grid, meanwhile=lambda: at.poles)
         for barrier_of, limit in self._barriers:
             if (found := barrier_of(at, limit)) is None:
                 return None
@@ -79,7 +85,7 @@ class _CaseSampler:
             lattice.log_poles(poles, system.discrete), fineness, grid, self.extra
         )
         drift = np.log(np.abs(1 - self._rate / (poles - system.discrete))).sum()
-        closure = self.responses.close(at.gain, grid)
+        closure = self.responses.close(at.gain, grid, known)
         return Closed(grid, weights, closure, near, drift)
 
     def drift_slopes(self, K: Array, parts: list[Array]) -> Expansion:

@@ -15,7 +15,8 @@ from sparsehinf._numerics.system import Array
 _BLOCK = 200
 # Flat directions mislead the choice of links, but a descent must follow them.
 _FLATTEST, _FLATTEST_TO_FOLLOW = 1e-3, 1e-6
-_FIRST_DAMPING = 0.3
+# A large plant gets few steps, so they begin longer.
+_FIRST_DAMPING, _BOLD_DAMPING = 0.3, 0.1
 # A descent ends once a step gains this share of the barrier's weight.
 _TOL = 0.06
 
@@ -37,7 +38,11 @@ class Model:
         self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
         parts = [moving.restricted(block) for block in self.blocks]
         wanted, entries = (structure if survey else moving).pattern, [p.entries for p in parts]
-        by_K, hessians = _expansion(sampler, merit, level, sample, wanted, entries)
+        # The price is no part of the expansion, and often all that has changed.
+        if (key := (merit.mu, merit.drift, level, survey, free.tobytes())) not in sample.expansions:
+            sample.expansions.clear()
+            sample.expansions[key] = _expansion(sampler, merit, level, sample, wanted, entries)
+        by_K, hessians = sample.expansions[key]
         prices = merit.price * sampler.squared_speeds
         gradient = structure.pulled_back(by_K[0]) + prices * sample.theta
         self.stiffness = np.abs(structure.pulled_back_diagonal(by_K[2])) + prices + 1e-300
@@ -115,7 +120,8 @@ def fit(
 
     The descent also ends once the merit ``to_beat`` is out of reach.
     """
-    structure, damping = sampler.problem.structure, _FIRST_DAMPING
+    structure = sampler.problem.structure
+    damping = _FIRST_DAMPING if sampler.is_cheap else _BOLD_DAMPING
     free = structure.free(structure.kept(sample.theta) if links is None else links)
     for _ in range(steps if free.any() else 0):
         model, value = Model(sampler, merit, sample, free), merit(sample)

@@ -23,20 +23,23 @@ _EVALUATIONS_A_STAGE = 150
 _GAIN_PRICE = 0.03
 
 
-def stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
-    """Move K until every mode decays fast enough in every case, or return None if that stalls."""
+def stabilised(problem: Problem, K: Array, budget: Budget, patience: float = 100) -> Array | None:
+    """Move K until every mode decays fast enough in every case, or return None if that stalls.
+
+    It has stalled once ``patience`` stages like the last would not do.
+    """
     working = [problem.cases[0]]
     for _ in range(_MOST_ROUNDS):
         if not (unstable := problem.unstable(K, budget)):
             return K
         working += [case for case in unstable if case not in working]
-        if (moved := _stabilised(problem.on(working), K, budget)) is None:
+        if (moved := _stabilised(problem.on(working), K, budget, patience)) is None:
             break
         K = moved
     return None
 
 
-def _stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
+def _stabilised(problem: Problem, K: Array, budget: Budget, patience: float) -> Array | None:
     spare = problem.spare_decay(K)
     if spare == -math.inf:
         return None
@@ -46,7 +49,7 @@ def _stabilised(problem: Problem, K: Array, budget: Budget) -> Array | None:
             break
         K = _faster(problem, K, problem.decay + spare - mu, mu, budget)
         before, spare = spare, problem.spare_decay(K)
-        if -spare > 100 * max(mu, spare - before):
+        if -spare > patience * max(mu, spare - before):
             break
         mu /= _SHRINK
     return K if spare > 0 else None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparsehinf._numerics.barrier import Evaluation, bilinear_pole, stability_ba
 from sparsehinf._numerics.budget import Budget
 from sparsehinf._numerics.stability import clearance, spare_decay
 from sparsehinf._numerics.system import Array, growth_rate, growth_rates
+from sparsehinf._numerics.unlocked import quick_poles
 from sparsehinf._plants.scaling import Scaling
 from sparsehinf._request.case import Case, ClosedCase
 from sparsehinf._request.loops import Loops
@@ -60,10 +62,13 @@ class PoleTerm(Term):
 
     def lazy_barrier(self, case: Case, K: Array) -> Barrier:
         A, discrete, decay = case.close(K).A, case.system.discrete, case.rate(self.decay)
-        nearer, p = _ALWAYS if decay else _NEARER, bilinear_pole(A, discrete)
-        near = abs(growth_rate(A, discrete) + decay) / nearer
-        first = stability_barrier(case.system, A, decay, p)
-        offset = (first[0] if first else 0.0) + math.log(nearer)
+        nearer = _ALWAYS if decay else _NEARER
+        near = abs(growth_rates(quick_poles(A, discrete), discrete).max() + decay) / nearer
+
+        @cache
+        def at_the_start() -> tuple[float, float]:
+            first = stability_barrier(case.system, A, decay, p := bilinear_pole(A, discrete))
+            return p, (first[0] if first else 0.0) + math.log(nearer)
 
         def barrier(at: ClosedCase, _: float) -> Evaluation | None:
             spare = -growth_rates(at.poles, discrete).max() - decay
@@ -71,6 +76,7 @@ class PoleTerm(Term):
                 return None
             if spare >= near:
                 return FAR
+            p, offset = at_the_start()
             found = stability_barrier(at.channels, at.loop.A, decay, p)
             return found and (found[0] - offset, found[1])
 

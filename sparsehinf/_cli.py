@@ -33,7 +33,17 @@ EXAMPLE_GAMMA = 5.0
 EXAMPLE_FOLDER = Path("sparsehinf-output")
 PLOTS = ("pattern", "history", "sigma")
 # With any of these, or several plants, a command that states no goal minimises the norm.
-_SHAPING = ("controller", "blocks", "order", "tau", "gain_tolerance", "failures", "delay")
+_SHAPING = (
+    "controller",
+    "blocks",
+    "order",
+    "tau",
+    "gain_tolerance",
+    "failures",
+    "delay",
+    "at_most",
+)
+_GROUPS = {"actuators": "rows", "sensors": "columns"}
 
 _DESCRIPTION = f"""\
 Design a sparse or structured H-infinity controller u = +K y.
@@ -48,6 +58,7 @@ examples:
   %(prog)s plant.mat --controller pid --tau 0.1 --delay 0.05
   %(prog)s light.mat heavy.mat --gamma 2 3 --failures sensors
   %(prog)s grid.mat --sparsest --subject-to "poles(damping=0.1)"
+  %(prog)s grid.mat --gamma 2 --groups actuators --exact
 
 exit codes:
   0    a verified controller was found
@@ -140,6 +151,9 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     goal(
         "--sparsest", action="store_true", help="the fewest gains that meet the --subject-to limits"
     )
+    goal("--at-most", type=int, metavar="N", help="minimise the norm with so many links or groups")
+    add("--groups", choices=_GROUPS, help="count actuators or sensors, in place of links")
+    add("--exact", action="store_true", help="go on until no fewer can do, or the work runs out")
     spec: dict[str, Any] = {"action": "append", "default": [], "metavar": "SPEC"}
     add(
         "--objective",
@@ -194,6 +208,13 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         options.gamma = [EXAMPLE_GAMMA]
     if options.gamma and len(options.gamma) not in (1, len(options.files)):
         parser.error(f"--gamma has {len(options.gamma)} bounds: give one, or one for each FILE")
+    is_sparse = options.gamma or options.sparsest or options.lam is not None
+    if options.exact and not is_sparse:
+        parser.error("--exact proves the fewest links: add --gamma G, --lam L or --sparsest")
+    if options.groups and not is_sparse and options.at_most is None:
+        parser.error(
+            "--groups says what to count: add --gamma G, --lam L, --sparsest or --at-most N"
+        )
     if options.tau is not None and options.controller != "pid":
         parser.error("--tau is the derivative filter of a PID controller: add --controller pid")
     if not options.files and options.plots is None:
@@ -249,7 +270,7 @@ def _run(options: argparse.Namespace) -> Exit:
     synthesizer = _synthesizer(plants, options)
     _prepare_outputs(options)
     result = synthesizer.solve(
-        method=options.method, time_limit=options.time_limit, seed=options.seed
+        method=options.method, time_limit=options.time_limit, seed=options.seed, exact=options.exact
     )
     try:
         print(result, flush=True)
@@ -282,6 +303,7 @@ def _synthesizer(plants: list[Plant], options: argparse.Namespace) -> Synthesize
     names = ("max_gain", "decay_rate", "gain_tolerance", "failures")
     settings = {name: getattr(options, name) for name in names}
     settings |= {"controller": _controller(options), "delay": options.delay or 0}
+    settings["groups"] = _GROUPS.get(options.groups)
     if options.pattern is not None:
         shape = plants[0].ncon, plants[0].nmeas
         settings["pattern"] = read_pattern(options.pattern, shape, options.mask)
@@ -295,6 +317,7 @@ def _synthesizer(plants: list[Plant], options: argparse.Namespace) -> Synthesize
         return BoundedGamma(plants, bounds if len(bounds) > 1 else bounds[0], **settings)
     if options.lam is not None:
         return SparsityPromoting(plants, options.lam, objective=objective, **settings)
+    settings["max_groups" if options.groups else "max_links"] = options.at_most
     return Structured(plants, objective=objective, **settings)
 
 

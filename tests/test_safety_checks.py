@@ -162,7 +162,7 @@ def test_a_certificate_proves_the_bound_that_was_asked_for_or_says_what_it_lacks
     assert design.solve().certified_gamma == 0.5
     monkeypatch.setattr(evidence, "certify", lambda *_: (None, math.inf))
     assert "no certificate" in sh.evaluate(scalar(), -3).message
-    monkeypatch.setattr(evidence, "_CERTIFIED_AT_ONCE", 0)
+    monkeypatch.setattr(evidence, "MANY_STATES", 0)
     with pytest.warns(sh.SynthesisWarning, match="no certificate"):
         assert sh.evaluate(scalar(), -3).P is None
 

@@ -68,7 +68,7 @@ def test_refinement_never_raises_gamma_by_more_than_its_room():
 
 def test_a_search_that_runs_out_of_work_says_so_and_restarts_buy_more(monkeypatch):
     monkeypatch.setattr(Problem, "expense", 1e4)
-    design = sh.BoundedGamma(chain(20), 5)
+    design = sh.BoundedGamma(chain(30), 5)
     with pytest.warns(sh.SynthesisWarning, match="restarts"):
         short = design.solve()
     assert short.status == "work_limit"

@@ -36,6 +36,16 @@ class LinkRules:
             self.pattern[k], self.weights[k], self.groups[k], self.limit[k], self.apply
         )
 
+    @property
+    def charged(self) -> Array:
+        """Mark the links that may be present, and whose group costs something."""
+        allowed = self.pattern & (self.limit > 0)
+        return allowed & np.isin(self.groups, self.groups[allowed & (self.weights > 0)])
+
+    def count(self, links: Array) -> int:
+        """Count the groups, or else the links themselves, without those that cost nothing."""
+        return len(np.intersect1d(self.groups[links], self.groups[self.charged]))
+
     def unlimited(self) -> "LinkRules":
         return replace(self, limit=np.full(self.limit.shape, np.inf))
 

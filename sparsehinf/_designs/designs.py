@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from sparsehinf._designs.goal import Goal
 from sparsehinf._designs.keywords import DesignKeywords, StructureKeywords, spelt_out
 from sparsehinf._designs.synthesizer import Synthesizer
-from sparsehinf._plants.inputs import as_array, as_number
+from sparsehinf._plants.inputs import as_array, as_count, as_number
 from sparsehinf._plants.plant import Plant
 from sparsehinf._request.request import Request
 from sparsehinf._request.requirements.gamma_bound import GammaBound
+from sparsehinf._request.requirements.link_budget import MaxGroups, MaxLinks
 from sparsehinf._request.requirements.specification import Spec
+from sparsehinf._solve.block_checks import refuse_unfit_blocks
 
 
 class BoundedGamma(Synthesizer):
@@ -140,7 +142,11 @@ class Structured(Synthesizer):
         What to minimise in place of γ, from `sparsehinf.specs`. Of a list, the worst is minimised.
         Each one's value is divided by its limit, if it has one.
     groups : {"rows", "columns"} or array_like of int, optional
-        The gains that are lost together under ``failures="groups"``.
+        The gains that count as one for `max_groups`, and are lost together under
+        ``failures="groups"``.
+    max_links, max_groups : int, optional
+        A budget. The design chooses which links of the pattern to use, or which `groups`: with
+        ``groups="columns"``, so many sensors.
     **keywords
         As for `Synthesizer`.
 
@@ -150,6 +156,8 @@ class Structured(Synthesizer):
     >>> plant, pattern = sh.examples.overlapping(), sh.examples.overlapping_pattern()
     >>> round(sh.Structured(plant, pattern, max_gain=300).solve().gamma, 3)
     0.051
+    >>> sh.Structured(sh.examples.mass_spring(3), max_links=3).solve().nnz
+    3
     """
 
     @spelt_out(Synthesizer)
@@ -159,17 +167,38 @@ class Structured(Synthesizer):
         pattern: ArrayLike | None = None,
         *,
         objective: Spec | Sequence[Spec] | None = None,
+        max_links: int | None = None,
+        max_groups: int | None = None,
         **keywords: Unpack[StructureKeywords],
     ) -> None:
         super().__init__(plant, pattern=pattern, **keywords)
         self._objectives = self._checked(objective, "objective")
+        self._budget = _as_budget(max_links, max_groups, self.groups is not None)
+        if self._budget:
+            refuse_unfit_blocks(replace(self._arguments(), sparsity_weight=1.0))
 
     def goal(self) -> Goal:
         """Minimise γ."""
         return Goal(gamma_weight=1)
 
     def _request(self) -> Request:
-        return replace(super()._request(), weights=None, objectives=self._objectives)
+        request = replace(super()._request(), weights=None, objectives=self._objectives)
+        return replace(request, others=self._budget)
+
+
+def _as_budget(links: int | None, groups: int | None, has_groups: bool) -> tuple[MaxLinks, ...]:
+    if links is not None and (has_groups or groups is not None):
+        raise ValueError(
+            "With groups, a design counts those and not its links. Give max_groups with groups, or "
+            "max_links without."
+        )
+    if groups is not None and not has_groups:
+        raise ValueError(
+            'max_groups needs groups=, such as "rows" for actuators or "columns" for sensors. To '
+            "count single links, give max_links."
+        )
+    given = (MaxLinks, links), (MaxGroups, groups)
+    return tuple(kind(as_count(most, kind.name)) for kind, most in given if most is not None)
 
 
 class Sparsest(Synthesizer):

@@ -18,6 +18,7 @@ from sparsehinf._solve.lead_up import (
     from_simpler_form,
     try_other_shapes,
 )
+from sparsehinf._solve.link_budget import choose_links
 from sparsehinf._solve.posing import in_units_at
 from sparsehinf._solve.restarts import restart
 from sparsehinf._solve.revision import is_curably_fragile, refined_after_a_miss, revise, suited_to
@@ -35,6 +36,8 @@ def run(journal: Journal, initial: Array | None) -> Result:
         if initial is not None or (start := local_start(journal, budget)) is None:
             refuse_the_impossible(journal, budget)
             start = from_simpler_form(journal, optimise, budget) if initial is None else initial
+        if journal.task.request.link_budget:
+            start = choose_links(journal, optimise, start, budget)
         optimise(journal, start, budget)
         if journal.is_rough:
             revise_for_members(journal, optimise, budget)

@@ -9,6 +9,7 @@ from typing import Any, Unpack, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsehinf._designs.count_sweep import as_counts, sweep_counts
 from sparsehinf._designs.designs import SparsityPromoting
 from sparsehinf._designs.given import task_for
 from sparsehinf._designs.keywords import (
@@ -60,6 +61,7 @@ def tradeoff(
     lams: ArrayLike | None = None,
     *,
     points: int = 12,
+    counts: ArrayLike | None = None,
     objective: Spec | Sequence[Spec] | None = None,
     **keywords: Unpack[SweepKeywords],
 ) -> TradeoffResult:
@@ -79,6 +81,10 @@ def tradeoff(
     points : int
         How many values of λ to choose when ``lams`` is not given. None of them is then dominated
         or repeats another's number of links, so a small plant may give fewer.
+    counts : list of int, optional
+        Sweep these numbers of links, or with ``groups`` of groups, in place of λ. Each point is
+        then a `Structured` design within that budget, which takes longer and is usually better.
+        A count for which no controller is found is left out, with a warning.
     objective : specification or list of them, optional
         What to trade against the links in place of γ, as for `SparsityPromoting`.
     time_limit : float, optional
@@ -97,6 +103,12 @@ def tradeoff(
     >>> print(sweep.nnz, sweep.gammas.round(1))
     [6 4 3 2] [2.  2.3 2.6 4.9]
     """
+    if counts is not None:
+        if lams is not None:
+            raise ValueError("A sweep is over lams or over counts. Give one of the two.")
+        sweep = sweep_counts(plant, as_counts(counts), objective, keywords)
+        _warn_of_unfinished(sweep, len(sweep))
+        return sweep
     request = SparsityPromoting(
         plant, 0, objective=objective, **picked(keywords, DesignKeywords)
     )._request()
@@ -216,7 +228,9 @@ class _Sweep:
         neighbour = self._before(lam, self.results)
         with ends_as_status(journal) as budget:
             if task.asked.penalty_weight:
-                sparsify(journal, budget, _gain(neighbour or l1))
+                # The choice of few groups is too coarse to get right without exchanges.
+                is_brief = self.request.groups is None
+                sparsify(journal, budget, _gain(neighbour or l1), is_brief=is_brief)
             else:
                 journal.status = l1.status
             revise(journal, optimise, budget)
@@ -334,8 +348,9 @@ def _as_lams(lams: Any) -> list[float]:
 
 def _warn_of_unfinished(sweep: TradeoffResult, count: int) -> None:
     statuses = [result.status for result in sweep if result.status != Status.CONVERGED]
-    if fragile := [f"{lam:.4g}" for lam, r in zip(sweep.lams, sweep, strict=True) if r.fragile]:
-        message = f"The points at lam = {', '.join(fragile)} are fragile. See their worst_gamma."
+    name, values = sweep._swept
+    if fragile := [f"{value:.4g}" for value, r in zip(values, sweep, strict=True) if r.fragile]:
+        message = f"The points at {name} = {', '.join(fragile)} are fragile. See their worst_gamma."
         warnings.warn(message, SynthesisWarning, stacklevel=4)
     for status in dict.fromkeys(statuses):
         short = len(sweep) < count and status in (Status.TIME_LIMIT, Status.INTERRUPTED)

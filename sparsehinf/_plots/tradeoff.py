@@ -12,10 +12,17 @@ from sparsehinf._plots import canvas
 
 
 def plot_sweep(
-    lams: Array, values: Array, links: Array, noun: str, name: str, lower_bound: float, ax: Any
+    swept: str,
+    lams: Array,
+    values: Array,
+    links: Array,
+    noun: str,
+    name: str,
+    lower_bound: float,
+    ax: Any,
 ) -> control.ControlPlot:
     axes = canvas.panels(ax, counts=(1, 2))
-    axes[-1].set_xlabel("sparsity weight λ")
+    axes[-1].set_xlabel("sparsity weight λ" if swept == "lam" else swept)
     if len(axes) == 1:
         axes.append(axes[0].twinx())
     order = np.argsort(lams)
@@ -28,7 +35,10 @@ def plot_sweep(
     canvas.fit_scale(axes[0], values)
     canvas.fit_scale(axes[1], links, integer=True)
     for panel in axes:
-        _scale_lams(panel, lams)
+        if swept == "lam":
+            _scale_lams(panel, lams)
+        else:
+            panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     axes[0].grid(True, alpha=0.3)
     legend = canvas.legend_above(axes[0], handles=left + right, ncols=3)
     return canvas.finished(axes, [left, right], legend)

@@ -27,6 +27,11 @@ class Assessment(Loops):
     speed: float | None = None
 
     @property
+    def count(self) -> int:
+        """The number of groups kept, or else of links, without those that cost nothing."""
+        return self.request.link_rules.count(self.controller.pattern)
+
+    @property
     def _is_screened(self) -> bool:
         """A design judges many gains, and needs only the worst cases of each."""
         return self.speed is not None

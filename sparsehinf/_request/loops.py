@@ -33,6 +33,11 @@ class Loops:
     budget: Budget = UNLIMITED
 
     @property
+    def count(self) -> int:
+        """The number of links."""
+        return int(self.controller.pattern.sum())
+
+    @property
     def _is_screened(self) -> bool:
         return False
 

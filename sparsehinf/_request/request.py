@@ -24,6 +24,7 @@ from sparsehinf._request.requirements.decay_rate import DecayRate
 from sparsehinf._request.requirements.gain_limit import GainSpec
 from sparsehinf._request.requirements.gamma_bound import GammaBound
 from sparsehinf._request.requirements.limits import SubjectTo, for_plant, parsed
+from sparsehinf._request.requirements.link_budget import MaxLinks
 from sparsehinf._request.requirements.pole_region import STABLE
 from sparsehinf._request.requirements.requirement import Requirement
 from sparsehinf._request.requirements.specification import Spec
@@ -73,6 +74,10 @@ class Request:
     @property
     def requirements(self) -> tuple[Requirement, ...]:
         return self.gamma, self.decay, self.limits, *self.others
+
+    @property
+    def link_budget(self) -> MaxLinks | None:
+        return next((each for each in self.others if isinstance(each, MaxLinks)), None)
 
     @property
     def specs(self) -> tuple[Spec, ...]:

@@ -263,9 +263,7 @@ class Result(Rebuilt, ResultPlots):
     @property
     def _link_count(self) -> int:
         """The number of groups kept, or else of nonzeros, without those that cost nothing."""
-        rules = self._request.link_rules
-        charged = rules.pattern & (rules.limit > 0) & (rules.weights > 0)
-        return len(np.intersect1d(rules.groups[self.pattern], rules.groups[charged]))
+        return self._loops.count
 
     @property
     def count_bound(self) -> int:

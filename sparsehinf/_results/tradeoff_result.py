@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, overload
 
 import control
+import numpy as np
 from matplotlib.axes import Axes
 
 from sparsehinf._numerics.system import Array
@@ -21,7 +22,7 @@ from sparsehinf._results.saving import save
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class TradeoffResult(Rebuilt, Sequence[Result]):
-    """An immutable sequence of results, one for each sparsity weight λ.
+    """An immutable sequence of results, one for each sparsity weight λ or each count.
 
     A *link* is a measurement that reaches a control or, in a design with groups, a group that is
     kept. Those of weight 0 are free, and do not count. Where the sweep had an ``objective``, the
@@ -30,6 +31,7 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     Attributes
     ----------
     lams : ndarray
+        They are 0 in a sweep over counts.
     results : tuple of Result
 
     Examples
@@ -60,6 +62,20 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
     def objectives(self) -> Array:
         """`Result.objective` of each point, which is γ unless the sweep had another."""
         return frozen_copy([result.objective for result in self])
+
+    @property
+    def _swept(self) -> tuple[str, Array]:
+        """The name and the values of what the points differ in."""
+        budgets = [budget for result in self if (budget := result._request.link_budget)]
+        if len(budgets) < len(self):
+            return "lam", self.lams
+        return budgets[0].name, np.array([budget.most for budget in budgets])
+
+    @property
+    def _remedies(self) -> tuple[str, str]:
+        """What to sweep for a lower objective, and for fewer links."""
+        by_lams = self._swept[0] == "lam"
+        return ("smaller lams", "larger lams") if by_lams else ("larger counts", "smaller counts")
 
     @property
     def _has_objective(self) -> bool:
@@ -119,13 +135,13 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
                 return min(qualified, key=lambda result: (result._link_count, result.objective))
             raise ValueError(
                 f"No point has an objective <= {limit:.9g}: the lowest is "
-                f"{self.objectives.min():.9g}. Sweep smaller lams, or use Sparsest."
+                f"{self.objectives.min():.9g}. Sweep {self._remedies[0]}, or use Sparsest."
             )
         gamma = as_number(gamma, "gamma")
         if qualified := [result for result in self if result.gamma <= gamma]:
             return min(qualified, key=lambda result: (result._link_count, result.gamma))
         lower_bound = self.results[0].lower_bound
-        advice = "Sweep smaller lams, or use BoundedGamma."
+        advice = f"Sweep {self._remedies[0]}, or use BoundedGamma."
         if gamma < lower_bound:
             advice = f"No controller can go below {lower_bound:.9g}."
         raise ValueError(
@@ -142,15 +158,15 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
             return min(qualified, key=lambda result: (result.objective, result._link_count))
         raise ValueError(
             f"No point has at most {counted(links, self._link_noun)}: the sparsest has "
-            f"{self.link_counts.min()}. Sweep larger lams."
+            f"{self.link_counts.min()}. Sweep {self._remedies[1]}."
         )
 
     def plot(self, *, ax: Axes | Sequence[Axes] | None = None) -> control.ControlPlot:
-        """Draw γ and the number of links against λ.
+        """Draw γ and the number of links against λ, or against the budget.
 
         `ax` is two matplotlib axes, or one (the default) with γ on the left and links on the right.
         """
-        figures = self.lams, self.objectives, self.link_counts
+        figures = *self._swept, self.objectives, self.link_counts
         return plot_sweep(*figures, self._link_axis, *self._objective_axis, ax)
 
     def plot_front(self, *, ax: Axes | None = None) -> control.ControlPlot:
@@ -204,8 +220,9 @@ class TradeoffResult(Rebuilt, Sequence[Result]):
         )
 
     def _table(self) -> display.Rows:
+        swept, values = self._swept
         columns = {
-            "lam": [f"{lam:.4g}" for lam in self.lams],
+            swept: [f"{value:.4g}" for value in values],
             "objective": [f"{value:.6g}" for value in self.objectives],
             "gamma": [f"{gamma:.6g}" for gamma in self.gammas],
             "nonzeros": [str(count) for count in self.nnz],

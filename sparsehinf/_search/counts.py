@@ -20,8 +20,7 @@ class Counts:
 
     def __init__(self, request: Request, reached: float, budget: Budget) -> None:
         rules, self.necessity = request.link_rules, Necessity(request, reached)
-        allowed = rules.pattern & (rules.limit > 0)
-        charged = allowed & np.isin(rules.groups, rules.groups[allowed & (rules.weights > 0)])
+        allowed, charged, self.count = rules.pattern & (rules.limit > 0), rules.charged, rules.count
         u, y = (np.asarray(allowed.any(axis)) for axis in (1, 0))
         free, needs = allowed & ~charged, self.necessity
         tests = (
@@ -38,12 +37,8 @@ class Counts:
             )
             for k, own in enumerate((u, y))
         ]
-        self._groups, self._charged = rules.groups, charged
         pairs = (np.unique(np.c_[rules.groups[charged], k], axis=0) for k in np.nonzero(charged))
         self.spans = [int(np.unique(p[:, 0], return_counts=True)[1].max(initial=1)) for p in pairs]
-
-    def count(self, pattern: Array) -> int:
-        return len(np.unique(self._groups[pattern & self._charged]))
 
     def search(self, pattern: Array, work: float, budget: Budget) -> None:
         """Raise the bound with this much work on each side, given the links of a solution."""

@@ -51,14 +51,17 @@ class Cuts:
         self.bound = max(self.bound, bound)
         return found
 
-    def candidates(self, best: Callable[[], Array], work: float, budget: Budget) -> Iterator[Array]:
-        """Yield sets that are not refuted, and smaller than the ``best``, until none can be.
+    def candidates(
+        self, best: Callable[[], Array], work: float, budget: Budget, most: int | None = None
+    ) -> Iterator[Array]:
+        """Yield sets that are not refuted, and smaller than the ``best`` or of at ``most`` a size.
 
         Rounds take turns between a smallest set, and one as near the best as the cuts allow.
         """
         for turn in count():
             size = int(np.count_nonzero((known := best()) & self.charged))
-            chosen = None if turn % 2 else self.least(budget, _MOST_NODES)
+            size, is_near = size if most is None else most + 1, turn % 2 or most is not None
+            chosen = None if is_near else self.least(budget, _MOST_NODES)
             if self.bound >= size or self.work > work or budget.seconds_left < 0:
                 break
             if chosen is None or chosen.sum() >= size or not (self._undecided @ chosen).all():
@@ -69,7 +72,8 @@ class Cuts:
             mended = self._mended(chosen, size - 1, work, budget)
             if mended is not None and (self._undecided @ mended).all():
                 yield mended
-        self.least(budget.extended(1.0))
+        if most is None:
+            self.least(budget.extended(1.0))
 
     def _mended(self, chosen: Array, most: int, work: float, budget: Budget) -> Array | None:
         """Add an item from each cut that a set misses, and at ``most`` items trade one for it.

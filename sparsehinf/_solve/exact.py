@@ -1,5 +1,8 @@
 """The stage that goes on until the count meets its bound, or the work runs out."""
 
+from functools import partial
+from itertools import islice
+
 import numpy as np
 
 from sparsehinf._numerics.budget import Budget
@@ -16,8 +19,12 @@ from sparsehinf._solve.status import Status
 # bound it. A set that Riccati equations give no gain for takes a design, of which there are few.
 _DECIDING, _BOUNDING, _MOST_DESIGNS = 6000, 600, 6
 _MORE_SEARCHES = 3
+# Within a budget, the cuts get this much work to find actuators that do better by this factor.
+_EXCHANGING, _BETTER = 1500, 0.995
 # The Riccati gain aims at these shares of the bound, of which the lowest gives the largest gain.
 _LEVELS = (0.99, 0.999, 0.99999)
+# Where the level is to be minimised, these come first.
+_LOWER_LEVELS = (0.8, 0.9, 0.95, 0.98)
 
 
 def close_the_gap(journal: Journal, optimise: Optimise, budget: Budget) -> None:
@@ -35,7 +42,31 @@ def close_the_gap(journal: Journal, optimise: Optimise, budget: Budget) -> None:
     if is_open and max(counts.spans) == 1:
         sparsify(journal, budget, more=_MORE_SEARCHES)
     elif journal.incumbent is not first:  # only a polish is left
-        sparsify(journal, budget, neighbour=journal.incumbent.gain)
+        sparsify(journal, budget, journal.incumbent.gain, is_brief=True)
+
+
+def exchange_actuators(journal: Journal, most: int, budget: Budget) -> None:
+    """Look for other sets of so many actuators that Riccati equations show to do better."""
+    task, known = journal.task, None
+    while task.is_plain and task.plants[0].is_state_feedback and budget.seconds_left > 0:
+        counts = Counts(task.request, _BETTER * journal.incumbent.level, budget)
+        if not (counts.spans[0] == 1 < counts.spans[1] and counts.necessity.limits):
+            return
+        side, best = counts.sides[0], journal.incumbent
+        if known:  # a cut holds at every lower level too
+            side.cuts, side.work = known.cuts, known.work
+        known, used = side, partial(_actuators, journal)
+        sets = side.candidates(used, _EXCHANGING, budget, most)
+        for chosen in islice(sets, _MOST_DESIGNS):
+            if _by_riccati(journal, counts, chosen | side.free, budget):
+                break
+            side.give_up(chosen)
+        if not journal.incumbent.level < _BETTER * best.level:
+            return
+
+
+def _actuators(journal: Journal) -> Array:
+    return np.asarray(journal.task.controller(journal.incumbent.gain).pattern.any(1))
 
 
 def _pattern(journal: Journal, counts: Counts) -> Array:
@@ -73,7 +104,8 @@ def _by_riccati(journal: Journal, counts: Counts, u: Array, budget: Budget) -> b
             continue
         s, K = only(scaling.system, u, np.ones(scaling.system.nstates, bool)), 0 * scaling.gain
         decay = task.asked.decay / scaling.rate
-        for share in _LEVELS[: 1 if is_h2 else None]:
+        shares = _LOWER_LEVELS * bool(task.request.link_budget) + _LEVELS
+        for share in shares[: 1 if is_h2 else None]:
             own = h2_gain(s, decay, budget) if is_h2 else gain_at(s, share * level, decay, budget)
             if own is not None:
                 K[u] = own

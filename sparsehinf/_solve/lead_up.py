@@ -1,7 +1,8 @@
 """Starts that take a run of their own: a simpler form, another shape, or the least γ."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import cast
 
@@ -92,7 +93,25 @@ def _lead_up(
     budget: Budget,
     until_admitted: bool = False,
 ) -> Array | None:
-    """Solve a simpler request, nominally unless a tolerance is stated, for the journal's gain.
+    """Solve a simpler request for the journal's gain."""
+    if until_admitted or not options.algorithm._is_general:
+        options = replace(options, method="direct", solver=None)
+    with leading_up(journal, request, options, budget, until_admitted) as (own, share):
+        optimise(own, from_simpler_form(own, optimise, share), share)
+    own.fall_back()
+    return None if own.best is None else journal.task.embedded(own.task.controller(own.best.gain))
+
+
+@contextmanager
+def leading_up(
+    journal: Journal,
+    request: Request,
+    options: Options,
+    budget: Budget,
+    until_admitted: bool = False,
+    rough: bool = False,
+) -> Iterator[tuple[Journal, Budget]]:
+    """Open a run for another request, which is nominal unless it states a tolerance.
 
     The journal gets every step, so its callback sees them and an early end keeps the best.
     """
@@ -111,15 +130,11 @@ def _lead_up(
         task = reposed(task, journal.task.delay.order)
     seconds = max(budget.seconds_left, 0)
     options = replace(options, time_limit=seconds, callback=relay, progress=False)
-    if until_admitted or not options.algorithm._is_general:
-        options = replace(options, method="direct", solver=None)
-    own = Journal(task, options, journal.lower_bound)
+    own = Journal(task, options, journal.lower_bound, rough)
     own.is_optional = not until_admitted
     with ends_as_status(own) as share:
-        optimise(own, from_simpler_form(own, optimise, share), share)
+        yield own, share
     if own.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     if stops:
         raise stops[0]
-    own.fall_back()
-    return None if own.best is None else journal.task.embedded(task.controller(own.best.gain))

@@ -18,21 +18,25 @@ from sparsehinf._solve.workers import in_parallel
 
 # The search works strictly inside its bound, so that must lie above the present γ.
 _ROOM = 1e-4
-_BESIDE_A_NEIGHBOUR = 0.15
+_BRIEF = 0.15
 
 
 def sparsify(
-    journal: Journal, budget: Budget, neighbour: Array | None = None, more: int = 0
+    journal: Journal,
+    budget: Budget,
+    neighbour: Array | None = None,
+    more: int = 0,
+    is_brief: bool = False,
 ) -> None:
     """Drop links while γ stays below the refinement bound, then polish the rest.
 
-    A ``neighbour`` is a refined gain for a tighter bound, from which a short search is enough.
+    A ``neighbour`` is a refined gain for a tighter bound, from which the search begins.
     There are so many ``more`` restarts than the options ask for.
     """
     task, options, restarts = journal.task, journal.options, (journal.options.restarts or 0) + more
     gamma = journal.incumbent.level
     journal.prefer_fewer_links(max(task.request.refinement_bound(gamma), gamma * (1 + _ROOM)))
-    effort = 1 + restarts if neighbour is None else _BESIDE_A_NEIGHBOUR
+    effort = _BRIEF if is_brief else 1 + restarts
     K, first = task.to_scaled(journal.incumbent.gain), None
     if neighbour is not None and journal.offer(task.to_scaled(neighbour), "neighbour"):
         first = task.to_scaled(neighbour)

@@ -1,4 +1,4 @@
-"""Measure the fewest actuators that are found and proved, by default and with exact=True.
+"""Measure the fewest actuators that are found and proved, and the best γ within a budget.
 
 FOLDER holds the public plants. The exit code is 1 if a target is missed.
 """
@@ -29,6 +29,17 @@ def rows(folder: Path) -> Iterator[Row]:
         met = counts[1][0] <= most and counts[1][1] >= least and exact.seconds <= seconds
         target = f"{most} (at least {least}), in {seconds} s"
         yield Row(f"{name}, γ ≤ {gamma}", f"{text}, in {exact.seconds:.0f} s", target, met)
+        if len(plant.A) == 40:
+            budget = sh.Structured(plant, groups="rows", max_groups=least, gain_tolerance=0)
+            yield within_budget(f"{name}, `max_groups={least}`", budget, 1.01 * gamma)
+    yield within_budget("20 masses, `max_links=20`", sh.Structured(chain(20), max_links=20), 5.03)
+
+
+def within_budget(name: str, design: sh.Structured, gamma: float) -> Row:
+    runs = [attempt(design.solve, seed=seed) for seed in range(2)]
+    gammas, seconds = [run.gamma for run in runs], max(run.seconds for run in runs)
+    found = f"γ = {min(gammas):.3f} to {max(gammas):.3f}, in at most {seconds:.0f} s"
+    return Row(name, found, f"γ ≤ {gamma:g}", max(gammas) <= gamma)
 
 
 def main() -> int:

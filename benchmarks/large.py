@@ -25,6 +25,8 @@ FAMILIES = {
     "network": ["ieee118", "pegase1354", "activsg2000"],
 }
 CASES = [f"{family} {size}" for family, sizes in FAMILIES.items() for size in sizes]
+# These have a time limit, and may end this many seconds after it.
+LIMITED, LATE = ["plate 40 3", "masses 500 10", "masses 500 55"], 1
 # The most links and units; each may take 4 GB.
 TARGETS = {"plate 40": (2, 15), "network pegase1354": (330, 300), "masses 500": (670, 120)}
 
@@ -40,15 +42,19 @@ class Run(NamedTuple):
 
 
 def measure(case: str, folder: Path) -> Run:
-    family, size = case.split()
+    family, size, *limit = case.split()
     if family == "network":
         plant, bound = read_network(folder / f"networks/{size}.npz"), 2
     elif family == "plate":
         plant, bound = heated_plate(int(size)), 1.5
     else:
         plant, bound = sh.examples.mass_spring(int(size)), 5
+    return solved(plant, bound, float(limit[0]) if limit else None)
+
+
+def solved(plant: sh.Plant, bound: float, time_limit: float | None = None) -> Run:
     began = time.perf_counter()
-    result = sh.BoundedGamma(plant, bound).solve()
+    result = sh.BoundedGamma(plant, bound).solve(time_limit=time_limit)
     seconds, megabytes = time.perf_counter() - began, peak_megabytes()
     units = seconds / schur_seconds(plant)
     is_right = result.gamma <= bound and has_its_norm(result)
@@ -77,6 +83,9 @@ def row(case: str, run: Run) -> Row:
         f"{run.states} states, {run.links} links, {run.seconds:.1f} s, {run.units:.3g} units, "
         f"{run.megabytes:.0f} MB, {run.status}{', **wrong**' * (not run.is_right)}"
     )
+    if case in LIMITED:
+        limit = float(case.split()[-1])
+        return Row(case, found, f"{limit + LATE:g} s", run.is_right and run.seconds < limit + LATE)
     if case not in TARGETS:
         return Row(case, found, "", None if run.is_right else False)
     links, units = TARGETS[case]
@@ -84,14 +93,20 @@ def row(case: str, run: Run) -> Row:
     return Row(case, found, f"{links} links, {units} units, 4,000 MB", met)
 
 
+def exponent(runs: list[Run]) -> float:
+    return np.polyfit(*np.log([(run.states, run.seconds) for run in runs]).T, 1)[0]
+
+
 def plot(runs: dict[str, Run], path: Path) -> None:
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    figure = Figure(figsize=(8, 3.5), layout="constrained")
     names = "heated plate, 16 controls", "chain of masses", "transmission network"
     for axes, column in zip(figure.subplots(1, 2), ("seconds", "megabytes"), strict=True):
         for family, name, marker in zip(FAMILIES, names, "so^", strict=True):
-            own = [run for case, run in runs.items() if case.startswith(family)]
-            values = [getattr(run, column) for run in own]
-            axes.loglog([run.states for run in own], values, marker=marker, label=name)
+            own = [run for case, run in runs.items() if case.startswith(family) and case in CASES]
+            states, values = ([getattr(run, key) for run in own] for key in ("states", column))
+            if len(own) > 1:
+                name += f"\ntime ∝ states^{exponent(own):.1f}"
+            axes.loglog(states, values, marker=marker, label=name)
         ticks = [1, 3, 10, 30, 100, 300] if column == "seconds" else [200, 500, 1000, 2000, 4000]
         axes.set(xlabel="states", ylabel=column, xticks=[100, 200, 400, 800, 1600], yticks=ticks)
         for axis in (axes.xaxis, axes.yaxis):
@@ -105,7 +120,7 @@ def plot(runs: dict[str, Run], path: Path) -> None:
 def main() -> int:
     parser = parser_for(__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER")
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--cases", nargs="+", choices=CASES + LIMITED, default=CASES + LIMITED)
     parser.add_argument("--out", type=Path, default=Path("large.png"))
     arguments, runs = parser.parse_args(), {}
     met = report(

@@ -1,8 +1,8 @@
-"""Time the default designs against those of the last release, both in this run.
+"""Time the default designs against those of release 0.2.0, both in this run.
 
-The release is installed from this repository's history into a temporary folder. Every job runs
-alone, in a fresh process that may use all cores, and slycot checks its result. FOLDER holds the
-public plants. The exit code is 1 if a target is missed.
+The releases are installed from this repository's history into temporary folders. Every job runs
+alone, in a fresh process that may use all cores. slycot checks its result, or on a large plant a
+Hamiltonian matrix does. FOLDER holds the public plants. The exit code is 1 if a target is missed.
 """
 
 import csv
@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import large
 import numpy as np
 from common import (
     ROOT,
@@ -35,9 +36,21 @@ from grids import read_grid, read_network
 
 import sparsehinf as sh
 
-RELEASE = "383c11d"
-LARGE = ("new_england_39", "ieee118", "pst_48", "masses 100", "masses 200")
+RELEASE, FIRST_RELEASE = "383c11d", "72c4f77"
 SEEDS, SPEED = range(5), 0.9
+# Each large case with the least speed, the most further links, and how often it is timed.
+LARGE = {
+    "new_england_39": (SPEED, 1, 3),
+    "ieee118": (SPEED, 1, 3),
+    "pst_48": (SPEED, 1, 1),
+    "masses 100": (2, 0, 3),
+    "platoon 180 10 0": (2, 0, 2),
+    "swing 300 10 0": (2, 0, 1),
+    "masses 200": (3, 0, 1),
+    "pegase1354": (3, 0, 1),
+    "masses 500": (3, 0, 1),
+}
+FAMILY_SPEEDS, MOST_MEGABYTES = {"unstable": 2.5, "dense": 1}, 2500
 STATES = (12, 18, 30)
 
 
@@ -58,10 +71,14 @@ def measure(job: str, folder: Path) -> dict:
         plant, bound, seed = sh.examples.mass_spring(int(numbers[0])), 5, int([*numbers, 0][1])
     elif kind in FAMILIES | HELD_OUT:
         (plant, bound), seed = instance(kind, *map(int, numbers[:2])), int(numbers[2])
-    elif kind == "ieee118":
-        plant, bound = read_network(folder / "networks/ieee118.npz"), 2
+    elif (network := folder / f"networks/{kind}.npz").exists():
+        plant, bound = read_network(network), 2
     else:
         plant, bound = read_grid(folder / f"grids/{kind}.npz")[0], 1.5
+    if plant.nstates > 140:
+        run = large.solved(plant, bound)
+        found = {"links": run.links if run.is_right else np.inf, "note": run.status}
+        return found | {name: getattr(run, name) for name in ("seconds", "megabytes", "units")}
     run = attempt(sh.BoundedGamma(plant, bound).solve, seed=seed)
     found = {"links": run.nnz, "seconds": run.seconds, "note": run.note}
     return found | {"megabytes": peak_megabytes(), "units": run.seconds / schur_seconds(plant)}
@@ -70,17 +87,34 @@ def measure(job: str, folder: Path) -> dict:
 class Both:
     """Runs jobs under the release and under this checkout."""
 
-    def __init__(self, release: Path, folder: Path) -> None:
-        self.paths, self.folder = (release, ROOT), folder
+    def __init__(self, releases: Path, folder: Path) -> None:
+        self.releases, self.folder = releases, folder
 
     def __call__(self, jobs: list[str]) -> list[list[dict]]:
+        return [self.under(path, jobs) for path in (self.releases / RELEASE, ROOT)]
+
+    def under(self, path: Path, jobs: list[str]) -> list[dict]:
         command = [sys.executable, __file__, str(self.folder), "--jobs", *jobs]
-        environments = (os.environ | {"PYTHONPATH": str(path)} for path in self.paths)
-        return [json.loads(subprocess.check_output(command, env=env)) for env in environments]
+        environment = os.environ | {"PYTHONPATH": str(path)}
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    def first_links(self, jobs: list[str]) -> list[float]:
+        """Return the links of release 0.1.0, which is too slow for more than one seed."""
+        return [run["links"] for run in self.under(self.releases / FIRST_RELEASE, jobs)]
 
 
-def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) -> Row:
-    """Compare each plant's median over its seeds. The checkout may have so many ``more`` links."""
+def links_row(
+    case: str,
+    runs: list[list[dict]],
+    seeds: int = 1,
+    more: int = 0,
+    least_speed: float = SPEED,
+    first: list[float] | None = None,
+) -> Row:
+    """Compare each plant's median over its seeds. The checkout may have so many ``more`` links.
+
+    ``first`` are the links of the first release.
+    """
 
     def medians(side: list[dict], name: str) -> np.ndarray:
         return np.median(np.reshape([run[name] for run in side], (-1, seeds)), axis=1)
@@ -89,22 +123,24 @@ def links_row(case: str, runs: list[list[dict]], seeds: int = 1, more: int = 0) 
     before, after = (medians(side, "seconds") for side in runs)
     speed, units = np.median(before / after), np.median(medians(runs[1], "units"))
     links = [
-        ", ".join(f"{n:g}" for n in side) if len(side) <= 3 else f"{side.sum():g}"
-        for side in (new, old)
+        ", ".join(f"{n:g}" for n in side) if len(side) <= 6 else f"{sum(side):g}"
+        for side in (new, old, first or old)
     ]
     megabytes = max(run["megabytes"] for run in runs[1])
     found = (
-        f"{links[0]} links, against {links[1]}; {np.median(after):.1f} s or {units:.0f} Schur "
+        f"{links[0]} links, against {links[1]}{f' and {links[2]}' * bool(first)}; "
+        f"{np.median(after):.1f} s or {units:.0f} Schur "
         f"forms, {speed:.2f} times the speed; {megabytes:.0f} MB; "
         f"{', '.join(sorted({run['note'] for run in runs[1]}))}"
     )
-    met = new.sum() <= old.sum() + more and speed >= SPEED
-    return Row(case, found, f"{more} more links, {SPEED} times the speed", met)
+    fewest = min(old.sum(), sum(first or old))
+    met = new.sum() <= fewest + more and speed >= least_speed and megabytes < MOST_MEGABYTES
+    return Row(case, found, f"{more} more links, {least_speed} times the speed", met)
 
 
-def quickest(both: Both, jobs: list[str]) -> list[list[dict]]:
-    """A single run is noisy, so each job counts by the quickest of three."""
-    rounds = [both(jobs) for _ in range(3)]
+def quickest(both: Both, jobs: list[str], times: int = 3) -> list[list[dict]]:
+    """A short run is noisy, so each job counts by the quickest of several."""
+    rounds = [both(jobs) for _ in range(times)]
     sides = (zip(*side, strict=True) for side in zip(*rounds, strict=True))
     return [[min(same, key=lambda run: run["seconds"]) for same in side] for side in sides]
 
@@ -127,12 +163,24 @@ def network_rows(both: Both) -> Iterator[Row]:
     for name in FAMILIES | HELD_OUT:
         runs = both([f"{name} {n} {k} {seed}" for k, n in enumerate(STATES, 10) for seed in SEEDS])
         every = [so_far + side for so_far, side in zip(every, runs, strict=True)]
-        yield Row(*links_row(name + " (held out)" * (name in HELD_OUT), runs, len(SEEDS))[:2])
+        first = both.first_links([f"{name} {n} {k} 0" for k, n in enumerate(STATES, 10)])
+        title, speed = name + " (held out)" * (name in HELD_OUT), FAMILY_SPEEDS.get(name, 0)
+        yield links_row(title, runs, len(SEEDS), 0, speed, first)
     yield links_row("all networks", every, len(SEEDS))
 
 
+def hard_rows(both: Both) -> Iterator[Row]:
+    sizes = enumerate((12, 16, 20, 24, 32, 40), 20)
+    runs = both([f"unstable {n} {k} {seed}" for k, n in sizes for seed in range(3)])
+    yield links_row("unstable nodes, 12 to 40 states", runs, 3, 0, FAMILY_SPEEDS["unstable"])
+    runs = both([f"swing 80 {k} {seed}" for k in (10, 11) for seed in range(3)])
+    first = both.first_links([f"swing 80 {k} 0" for k in (10, 11)])
+    yield links_row("swing equations, 80 states", runs, 3, 0, 1.5, first)
+
+
 def large_rows(name: str, both: Both) -> Iterator[Row]:
-    yield links_row(name, quickest(both, [name]), more=1)
+    speed, more, times = LARGE[name]
+    yield links_row(name, quickest(both, [name], times), 1, more, speed)
 
 
 def compleib_rows(both: Both) -> Iterator[Row]:
@@ -161,6 +209,7 @@ def main() -> int:
     sections = {
         "chain": chain_rows,
         "networks": network_rows,
+        "hard": hard_rows,
         **{name: partial(large_rows, name) for name in LARGE},
         "compleib": compleib_rows,
     }
@@ -173,11 +222,12 @@ def main() -> int:
         warnings.simplefilter("ignore", sh.SynthesisWarning)
         print(json.dumps([measure(job, arguments.folder) for job in arguments.jobs]))
         return 0
-    with tempfile.TemporaryDirectory() as release:
-        source = f"git+{ROOT.as_uri()}@{RELEASE}"
-        install = [sys.executable, "-m", "pip", "install", "-qq", "--no-deps", "--target", release]
-        subprocess.run([*install, source], check=True)
-        both = Both(Path(release), arguments.folder)
+    with tempfile.TemporaryDirectory() as releases:
+        install = [sys.executable, "-m", "pip", "install", "-qq", "--no-deps", "--target"]
+        for commit in (RELEASE, FIRST_RELEASE):
+            source = f"git+{ROOT.as_uri()}@{commit}"
+            subprocess.run([*install, Path(releases, commit), source], check=True)
+        both = Both(Path(releases), arguments.folder)
         return int(not report(row for name in arguments.sections for row in sections[name](both)))
 
 

@@ -40,11 +40,11 @@ def sweep_counts(
     with progress_bar(options.progress, "tradeoff", "points", len(counts)) as bar:
         for done, count in enumerate(counts):
             seconds = max(budget.seconds_left, 0) / (len(counts) - done)
-            own = run | {"time_limit": seconds, "progress": False}
+            design[name] = count
+            run.update(time_limit=seconds, progress=False, initial=points[-1] if points else None)
             try:
                 with warnings.catch_warnings(action="ignore", category=SynthesisWarning):
-                    structured = Structured(plant, objective=objective, **design | {name: count})
-                    points.append(structured.solve(initial=points[-1] if points else None, **own))
+                    points.append(Structured(plant, objective=objective, **design).solve(**run))
             except SynthesisError as error:
                 failures[count] = error
             except KeyboardInterrupt:

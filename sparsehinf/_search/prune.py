@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +18,11 @@ _FIRST_SLACK = 0.1
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 # The share of the links that must have gone since the last exact norm, on a small plant.
 _WORTH_A_CHECK = 0.2
-# Below this, the price times the size of the gain is not what raises a peak.
-_NEGLIGIBLE_PRICE = 0.005
-# Alike links need alike slack. So after a failure of so many, the next batch is held by its size.
+# A fit that raises the peak does so for the price, which then falls, up to so many times.
+_MOST_CUTS = 3
+# Alike links need alike slack. After so many fail at a wide one, the next batch is held by its size.
 _A_BATCH = 8
+_USUAL_POINTS = 60
 
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
@@ -54,23 +56,33 @@ def prune(
     """
     sampler, bound, first_price = moves.sampler, incumbent.bound, moves.merit.price
     trail, began, first_count = [x.theta], sampler.count, moves.links(x)
-    by_thirds, slack, most, refused = True, _FIRST_SLACK, first_count, False
+    by_thirds, most, refused = True, first_count, False
+    # Among many narrow peaks a fit is slow and often fails, so links first go without one.
+    is_careful = _crowding(sampler, x) > 1
+    slack = _GAP if is_careful else _FIRST_SLACK
     while not refused and (count := moves.links(x)):
-        if sampler.count - began > allowance * max(math.log2(first_count / count), 1):
+        work = (sampler.count - began) * _crowding(sampler, x)
+        if work > allowance * max(math.log2(first_count / count), 1):
             break
         gap = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5
         merit = moves.merit = moves.merit.with_gap(x, gap)
-        y = None
+        y, batch = None, min(math.ceil(count / 4), most)
         if by_thirds := by_thirds and count >= 6:
             y = moves.without_many(x, count // 3)
+        elif is_careful:
+            y = moves.without_spare(x, bound, batch)
+            is_careful = y is not None and y.peak < bound and moves.links(y) == count - batch
+            if y and y.peak < bound:
+                trail.append((x := y).theta)
+                x = yield from _checked_if_due(moves, incumbent, x)
+            continue
         elif slack > 1e-3:
-            y = moves.without_spare(x, bound * (1 + slack), min(math.ceil(count / 4), most))
+            y = moves.without_spare(x, bound * (1 + slack), batch)
             slack = min(slack, max(y.peak / bound - 1, _GAP)) if y and y.peak > bound else slack
         if single := not (by_thirds or y):
             y = moves.without_one(x, tries=3, noise=0.0, enough=bound)
         if y and (single or y.peak < bound * OVERSHOOT):
-            y = _refitted(moves, x, y, gap)
-            merit = moves.merit
+            y, merit = _refitted(moves, x, y, gap), moves.merit
             if y.peak < bound * (_NEAR_MISS_OF_ONE if single else _NEAR_MISS):
                 y, merit = incumbent.tightened(y, merit, stages=1 if by_thirds else 3)
         if y and y.peak < bound:
@@ -78,8 +90,8 @@ def prune(
             slack = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
             trail.append(x.theta)
             x = yield from _checked_if_due(moves, incumbent, x)
-        elif y and not (by_thirds or single) and (gone := count - moves.links(y)) >= _A_BATCH:
-            most, slack = math.ceil(0.4 * gone), 0.6 * slack
+        elif y and not by_thirds and slack > _FIRST_SLACK and count - moves.links(y) >= _A_BATCH:
+            most, slack = math.ceil(0.4 * (count - moves.links(y))), 0.6 * slack
         else:
             by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
@@ -90,25 +102,27 @@ def prune(
     return x, not refused and count > 0
 
 
+def _crowding(sampler: Sampler, x: Sample) -> float:
+    """Return how many times more work than usual a large plant's grid makes, or 1."""
+    points = max(len(case.grid) for case in x.cases)
+    return 1.0 if sampler.is_cheap else max(points / _USUAL_POINTS, 1.0)
+
+
 def _refitted(moves: Moves, x: Sample, y: Sample, gap: float) -> Sample:
     """Bring the peak of y, which is x without some links, below the bound if a few steps can."""
-    sampler, highest = moves.sampler, max(1.001 * y.peak, moves.sampler.problem.lead.limit)
-    while (fitted := _a_few_steps(sampler, moves.merit, x, y, gap)).peak > highest:
-        if moves.merit.price * y.size < _NEGLIGIBLE_PRICE:
-            return y
-        moves.merit = replace(
-            moves.merit, price=moves.merit.price / 4
-        )  # it is the price that fails
-    return fitted
-
-
-def _a_few_steps(sampler: Sampler, merit: Merit, x: Sample, y: Sample, gap: float) -> Sample:
-    bound = sampler.problem.lead.limit
-    if y.peak > 1.03 * bound:
-        # A step moves the peak by about the gap.
-        y = fit(sampler, merit.with_gap(y, 3 * gap), y, 2, enough=1.02 * bound)
-    steps, to_beat = 4 * (y.peak > 0.99 * bound), merit(x) + math.log(1.03 * bound / x.peak)
-    return fit(sampler, merit, y, steps, enough=0.99 * bound, to_beat=to_beat)
+    sampler, bound = moves.sampler, moves.sampler.problem.lead.limit
+    descend = partial(fit, sampler, too_high=(highest := max(1.001 * y.peak, bound)))
+    for _ in range(_MOST_CUTS):
+        merit, z = moves.merit, y
+        if y.peak > 1.03 * bound:
+            # A step moves the peak by about the gap.
+            z = descend(merit.with_gap(y, 3 * gap), y, 2, enough=1.02 * bound)
+        steps, to_beat = 4 * (highest >= z.peak > 0.99 * bound), math.log(1.03 * bound / x.peak)
+        z = descend(merit, z, steps, enough=0.99 * bound, to_beat=merit(x) + to_beat)
+        if z.peak <= highest:
+            return z
+        moves.merit = replace(merit, price=merit.price / 4)
+    return y
 
 
 def _checked_if_due(moves: Moves, incumbent: Incumbent, x: Sample) -> Trials[Sample]:

@@ -114,11 +114,12 @@ def fit(
     *,
     enough: float = 0.0,
     to_beat: float = math.inf,
+    too_high: float = math.inf,
     tol: float = _TOL,
 ) -> Sample:
     """Descend on the sample's own links, or these, until the peak is below ``enough``.
 
-    The descent also ends once the merit ``to_beat`` is out of reach.
+    The descent also ends once the merit ``to_beat`` is out of reach, or the peak is ``too_high``.
     """
     structure = sampler.problem.structure
     damping = _FIRST_DAMPING if sampler.is_cheap else _BOLD_DAMPING
@@ -137,7 +138,11 @@ def fit(
             return sample
         sample = trial
         damping *= 0.5 if won > 0.6 * expected else 1 if won > 0.25 * expected else 2
-        if sample.peak < enough or won < tol * merit.mu or value - 4 * won > to_beat:
+        if (
+            not enough <= sample.peak <= too_high
+            or won < tol * merit.mu
+            or value - 4 * won > to_beat
+        ):
             break
     return sample
 

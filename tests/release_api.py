@@ -16,7 +16,7 @@ import sparsehinf as sh
 from sparsehinf._cli import main
 
 FIXTURES = Path(__file__).with_name("fixtures")
-RELEASES = ("0.1.0", "0.2.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0")
 # These objects have more attributes, for the package's own use.
 DOCUMENTED = {
     "Record": "K gamma iteration l1 nnz objective phase step_K step_P time",
@@ -46,8 +46,13 @@ def owners():
     subclass = type("Subclass", (sh.Synthesizer,), {"goal": lambda self: None})
     sh.BoundedGamma(plant, 5, refine=False).solve(method=(idle := Idle()))
     designs = _of_each_kind(plant) | {"evaluate": result, "tradeoff": sweep[0]}
+    limited = designs["Sparsest"]
     return {
         "sh": sh,
+        "specs": sh.specs,
+        "Sparsest": sh.Sparsest(plant),
+        "specs[0]": limited.specs[0],
+        "count_proof": limited.count_proof,
         "controllers": sh.controllers,
         "examples": sh.examples,
         "patterns": sh.patterns,
@@ -89,6 +94,8 @@ def _of_each_kind(plant):
         "pi": rough(sh.Structured, lag, controller=forms.pi(tied=[[1]])),
         "pid": rough(sh.Structured, lag, controller=forms.pid(tau=0.1)),
         "fixed_order": rough(sh.Structured, lag, controller=forms.fixed_order(1, owners=[0])),
+        "Sparsest": rough(sh.Sparsest, lag, subject_to=sh.specs.poles(decay=1.5)),
+        "max_links": rough(sh.Structured, lag, max_links=1, objective=sh.specs.h2()),
         "centralized": sh.centralized(lag, max_gain=2),
         "convex_structured": sh.convex_structured(lag, [[1]], alpha=0.1),
     }

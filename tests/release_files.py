@@ -1,17 +1,9 @@
 """Run this file with a release on the path to write that release's files into `tests/fixtures`."""
 
-import tempfile
-from pathlib import Path
-
 import control
-import networkx as nx
-import numpy as np
 from release_api import FIXTURES
 
 import sparsehinf as sh
-from sparsehinf._cli import main
-
-LETTERS = ("A", "B", "G", "C", "D", "H", "Cy", "Dyd")
 
 
 def servo(damping=1.0, name="servo", Dyu=0):
@@ -26,30 +18,22 @@ def rough(design, *arguments, **keywords):
 
 
 def designs():
-    forms, pair = sh.controllers, [servo(), servo(0.5, "light", Dyu=0.1)]
-    masses, local = sh.examples.mass_spring(2, feedthrough=0), sh.examples.mass_spring_pattern(2)
-    ties = forms.gain(tied=[[0, 0, 1, 0], [0, 0, 0, 1]], lower=-2, upper=1)
-    grid = sh.examples.swing(nx.path_graph(["north", ("bus", 1), 7]))
-    platoon = sh.examples.platoon(2)
-    lead = control.ss([[-3, 1], [0, -5]], [[0], [1.1]], [[3, -0.3]], 1 / 3)
-    resonance = sh.Plant.from_matrices([[0, 1], [-100, -0.2]], [0, 1], [0, 1], [0, 1], Cy=[0, 1])
+    """One of each kind that this release's format adds. The files of earlier releases stay."""
+    forms, specs, s = sh.controllers, sh.specs, control.tf("s")
+    loop, masses = sh.Plant.from_loop(1 / (s + 1) ** 2), sh.examples.mass_spring(3, feedthrough=0)
+    limits = [specs.margins(gain_db=6, phase_deg=45), specs.step("r", "y", overshoot=0.2)]
+    tracking = specs.gain("r", "e", at_most=(s + 0.01) / (s + 1))
+    pi = rough(sh.Structured, loop, controller=forms.pi(), objective=tracking, subject_to=limits)
+    filtered = forms.parameter("k", lower=0.1, upper=2) * forms.lead_lag() * (10 / (s + 10))
+    ranges = sh.Plant.uncertain(servo, damping=(0.5, 1.5))
     return {
-        "pid.mat": rough(sh.Structured, pair, controller=forms.pid()),
-        "order.npz": rough(sh.Structured, servo(Dyu=0.1), controller=forms.fixed_order(2)),
-        "plants.shinf": rough(sh.BoundedGamma, pair, [4, 5], gain_tolerance=0.05),
-        "failures.shinf": rough(sh.Structured, masses, local, controller=ties, failures="links"),
-        "delay.mat": rough(sh.Structured, servo(), controller=forms.pid(tau=0.1), delay=0.1),
-        "delays.shinf": rough(
-            sh.Structured, platoon, delay=sh.patterns.delays(platoon, per_hop=0.1)
-        ),
-        "long-delay.shinf": sh.evaluate(resonance, -1, delay=0.6),
-        "sampled-delay.mat": rough(
-            sh.Structured, servo().sample(0.1), controller=forms.pi(), delay=0.2
-        ),
-        "network.mat": rough(sh.BoundedGamma, grid, 3, groups=sh.patterns.links(grid)),
-        "given.shinf": sh.evaluate(pair, lead, failures=[np.ones((1, 1), bool)]),
-        "tradeoff.shinf": sh.tradeoff(masses, [0.01, 1], max_gain=3, delay=0.05, tol=0.01),
-        "tradeoff.mat": sh.tradeoff(pair, [0.01, 1], controller=forms.pi(), max_gain=3, tol=0.01),
+        "specs.shinf": pi,
+        "sampled.mat": pi.sample(0.05),
+        "blocks.mat": sh.Structured(servo(), controller=filtered).solve(tol=0.01, restarts=0),
+        "uncertain.shinf": rough(sh.Structured, ranges, gain_tolerance=0.05),
+        "sparsest.npz": rough(sh.Sparsest, masses, subject_to=specs.poles(damping=0.05)),
+        "exact.mat": sh.BoundedGamma(masses, 5, groups="rows").solve(exact=True),
+        "counts.shinf": sh.tradeoff(masses, counts=[1, 2], groups="rows", max_gain=3, tol=0.01),
     }
 
 
@@ -60,13 +44,5 @@ def place(name):
 if __name__ == "__main__":
     for name, design in designs().items():
         design.save(place(name))
-    for name in ("pid.csv", "pid.json", "network.csv", "network.json"):
+    for name in ("blocks.csv", "blocks.json"):
         sh.load(place(name).with_suffix(".mat")).export(place(name))
-    with tempfile.TemporaryDirectory() as folder:
-        files = [str(Path(folder, f"{name}.npz")) for name in ("light", "heavy")]
-        for damping, file in enumerate(files, 1):
-            np.savez(file, **{letter: getattr(servo(damping), letter) for letter in LETTERS})
-        options = "--gamma 5 4 --gain-tolerance 0.05 --delay 0.1 --max-gain 3 --seed 7"
-        assert not main([*files, *options.split(), "--out", str(place("command.npz"))])
-        options = "--order 1 --max-gain 3"
-        assert not main([files[0], *options.split(), "--out", str(place("command.mat"))])

@@ -78,16 +78,19 @@ class TestAgainstEnumeration:
         assert result.count_bound == len(result.kept_groups) == least and result.verify()
 
     @pytest.mark.slow
-    @pytest.mark.parametrize("seed", range(6))
+    @pytest.mark.parametrize("seed", range(8))
     def test_no_pattern_with_fewer_links_meets_the_bound(self, seed):
         plant = network(seed, 3, dt=0.1 * (seed % 2))
+        if seed > 5:
+            four = network(seed, 4)
+            plant = sh.Plant.from_lq(four.A, np.eye(4, 3) + 0.2, 1, 1)
+        shape = plant.ncon, plant.nmeas
         gamma = 1.3 * sh.centralized(plant).gamma
         result = sh.BoundedGamma(plant, gamma, gain_tolerance=0).solve(exact=True)
         assert 0 < result.count_bound <= result.nnz
-        for links in itertools.combinations(range(9), result.count_bound - 1):
-            design = sh.Structured(
-                plant, np.isin(np.arange(9), links).reshape(3, 3), gain_tolerance=0
-            )
+        for links in itertools.combinations(range(result.K.size), result.count_bound - 1):
+            pattern = np.isin(np.arange(result.K.size), links).reshape(shape)
+            design = sh.Structured(plant, pattern, gain_tolerance=0)
             try:
                 assert design.solve(restarts=0, tol=0.01).gamma > gamma
             except sh.SynthesisError:

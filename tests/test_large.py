@@ -10,14 +10,21 @@ from kernel_cases import problem_of, static
 
 import sparsehinf as sh
 from sparsehinf._designs import models
+from sparsehinf._designs.given import task_for
+from sparsehinf._methods.direct import merit
 from sparsehinf._methods.direct.merit import Merit, Sampler
 from sparsehinf._methods.direct.newton import Model
 from sparsehinf._numerics import corners, norm, reduction, responses
 from sparsehinf._numerics.budget import UNLIMITED, Budget, OutOfTime
+from sparsehinf._numerics.highest import is_below
+from sparsehinf._numerics.local_gain import local_gain
 from sparsehinf._numerics.resolvent import Resolvent
 from sparsehinf._numerics.system import Loop
+from sparsehinf._request import gain_error
 from sparsehinf._request.case import Case
 from sparsehinf._results.deferred import is_pending
+from sparsehinf._search.moves import Moves
+from sparsehinf._solve import evidence, start
 
 
 def rod(n=310, wind=0.0, growth=12.0, measured=True):
@@ -175,10 +182,11 @@ def test_a_sample_whose_matrices_were_forgotten_gives_the_same_step(monkeypatch)
     monkeypatch.setattr(responses, "_CLOSED_BYTES", 0)
     sampler, _, K = chain_sampler(4)
     x = sampler.sample(K.flatten())
-    merit = Merit(0.01).with_gap(x, 0.05)
-    step = Model(sampler, merit, x, x.theta != 0).step()[0]
+    own = Merit(0.01).with_gap(x, 0.05)
+    step = Model(sampler, own, x, x.theta != 0).step()[0]
+    x.expansions.clear()
     assert sampler.sample(2 * K.flatten()) and not x.cases[0].closure.kept
-    np.testing.assert_array_equal(Model(sampler, merit, x, x.theta != 0).step()[0], step)
+    np.testing.assert_array_equal(Model(sampler, own, x, x.theta != 0).step()[0], step)
 
 
 def test_a_record_stores_a_sparse_gain_sparsely():
@@ -219,3 +227,79 @@ def test_the_search_for_gain_errors_holds_few_signs_at_once(monkeypatch):
     monkeypatch.setattr(corners, "_SIGNS", 1)
     in_parts = sh.evaluate(plant, K, gain_tolerance=0.1)
     assert 1.02 * whole.gamma < in_parts.worst_gamma == pytest.approx(whole.worst_gamma, rel=5e-3)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_local_gain_meets_its_bound_with_few_links(dt):
+    plant = sh.examples.mass_spring(30, feedthrough=0)
+    plant, worth = plant.sample(dt) if dt else plant, np.ones((30, 60))
+    worth[:, 7] = 0
+    K = local_gain(plant._system, 40, worth, 60, UNLIMITED)
+    assert 60 <= np.count_nonzero(K) < K.size / 3 and not K[:, 7].any()
+    assert true_norm(sh.evaluate(plant, K, gain_tolerance=0)) < 40
+    assert local_gain(plant._system, 0.1, worth, 60, UNLIMITED) is None
+
+
+@pytest.fixture
+def a_chain_is_large(monkeypatch):
+    for module in (start, evidence, gain_error, norm):
+        monkeypatch.setattr(module, "MANY_STATES", 10)
+    monkeypatch.setattr(merit, "_CHEAP", 0)
+    return sh.BoundedGamma(sh.examples.mass_spring(12), 5)
+
+
+def test_a_large_network_starts_sparse_and_its_evidence_waits(a_chain_is_large):
+    result = pickle.loads(pickle.dumps(a_chain_is_large.solve()))
+    assert result.history[0].nnz <= 100 and result.nnz <= 14
+    assert all(is_pending(result, name) for name in ("P", "lower_bound", "kkt_residual"))
+    assert result.gamma == pytest.approx(true_norm(result), rel=1e-7) and result.verify()
+    assert result.lower_bound == pytest.approx(2) and 0 <= result.kkt_residual <= 1
+    assert result.gamma < result.worst_gamma < 1.1 * result.gamma
+
+
+def test_a_local_start_that_misses_the_request_is_not_trusted(a_chain_is_large, monkeypatch):
+    monkeypatch.setattr(start, "local_gain", lambda system, *_: np.zeros(system.gain_shape))
+    with pytest.raises(sh.InfeasibleError, match="lower bound"):
+        sh.BoundedGamma(a_chain_is_large.plant, 1.9).solve()
+
+
+@pytest.mark.parametrize("end", [OutOfTime, KeyboardInterrupt])
+def test_an_early_end_keeps_the_links_dropped_so_far(a_chain_is_large, monkeypatch, end):
+    def stop(*_, **__):
+        raise end
+
+    monkeypatch.setattr(Moves, "without_one", stop)
+    with pytest.warns(sh.SynthesisWarning, match="time limit|interrupted"):
+        result = a_chain_is_large.solve()
+    assert result.nnz < result.history[0].nnz / 2 and true_norm(result) <= 5
+
+
+def test_a_hurried_check_finds_the_plants_own_peak_and_says_so(small_is_large, monkeypatch):
+    monkeypatch.setattr(models, "_A_CHECK", 1e9)
+    result = sh.BoundedGamma(rod(120), 1.5).solve(time_limit=600)
+    assert result.gamma == pytest.approx(true_norm(result), rel=1e-7)
+    assert "only a reduced model proves" in result.message and result.verify()
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_one_test_of_a_level_excludes_only_stable_loops_below_it(discrete):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        A, G, C, H = (rng.normal(size=shape) for shape in [(5, 5), (5, 2), (3, 5), (3, 2)])
+        loop = Loop(0.4 * A - (not discrete) * np.eye(5) * 0.8, G, C, H, discrete)
+        poles = np.linalg.eigvals(loop.A)
+        is_stable = (abs(poles) < 1).all() if discrete else (poles.real < 0).all()
+        height = control.linfnorm(control.ss(*loop[:4], discrete))[0]
+        assert not is_below(loop, 0.999 * height, UNLIMITED)
+        assert is_below(loop, 1.01 * height, UNLIMITED) == is_stable
+
+
+def test_screening_many_failures_keeps_the_worst():
+    plant = sh.examples.mass_spring(4, feedthrough=0)
+    K = -control.lqr(plant.A, plant.B, np.eye(8), np.eye(4))[0]
+    task = task_for(sh.Structured(plant, failures="links")._request())
+    screened, exact = task.assess(K, UNLIMITED).gammas, sh.evaluate(plant, K, failures="links")
+    true = np.sort([true_norm(case) for case in exact.cases.values()])
+    assert not screened.all()
+    np.testing.assert_allclose(np.sort(screened)[-12:], true[-12:], rtol=1e-7)
+    assert task.asked.norm(K) == pytest.approx(true[-1], rel=1e-7)

@@ -14,7 +14,8 @@ import sparsehinf as sh
 PLANT = sh.examples.mass_spring(1)
 LIMITS = {"pattern": [[False, True]], "max_gain": 20.0, "decay_rate": 0.01}
 CASES = {"gain_tolerance": 0.0, "delay": 0.01}
-FORM = {"controller": sh.controllers.gain(lower=-10), "failures": None}
+FORM = {"controller": sh.controllers.gain(lower=-10), "failures": None, "subject_to": []}
+FORM |= {"objective": None, "max_links": None, "max_groups": 1, "counts": None}
 SPARSITY = {"weights": [[1.0, 2.0]], "groups": [[0, 1]], "refine": False}
 OPTIONS = {
     "method": "ilmi",
@@ -25,7 +26,7 @@ OPTIONS = {
     "restarts": 0,
     "seed": 3,
 }
-QUIET = {"n_jobs": 1, "progress": False}
+QUIET = {"n_jobs": 1, "progress": False, "exact": False}
 DEFAULT_LIMITS = {"pattern": [[True, True]], "max_gain": None, "decay_rate": 0}
 DEFAULT_SPARSITY = {"weights": [[1, 1]], "groups": None, "refine": True}
 
@@ -176,6 +177,7 @@ def test_baselines_keep_their_keywords_and_settings(release):
     limits = {"max_gain": 20, "decay_rate": 0.01}
     cases = CASES | {"failures": "groups", "groups": [[0, 1]]}
     own = {"plant": PLANT, "pattern": [1, 1], "alpha": 0.1, "K": [[-0.1, -1]], "controller": None}
+    own["subject_to"] = []
     results = {}
     for name in ("convex_structured", "centralized", "evaluate"):
         results[name], known = call_with_every_keyword(

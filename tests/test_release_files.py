@@ -123,6 +123,10 @@ def stored(path):
 
 def public(plant, name):
     """Return what the format calls `name`, by the attribute that a user would read."""
+    if name == "point":
+        return [list(each) for each in plant._point]
+    if plant._source:  # a file holds the continuous plant
+        return plant.__getstate__()[name]
     label = f"{name.removesuffix('s')}_labels"
     holders = [(plant, name), (plant, label), (plant.network, name)]
     return next(getattr(*pair) for pair in holders if hasattr(*pair))
@@ -131,7 +135,7 @@ def public(plant, name):
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_file_opens_whole_and_verifies(name):
     loaded, manifest = sh.load(FIXTURES / name), stored(FIXTURES / name)
-    assert manifest["version"] == (1 if "-v1." in name else 2)
+    assert manifest["version"] == (1 if "-v1." in name else 3 if "-0.3." in name else 2)
     assert manifest["lams"] is None or loaded.lams.tolist() == manifest["lams"]
     results = [loaded] if manifest["lams"] is None else loaded
     for result, entry in zip(results, manifest["results"], strict=True):
@@ -163,7 +167,7 @@ def test_matlab_gets_the_same_variables_again(name, tmp_path):
     assert_contains(scipy.io.loadmat(tmp_path / name, simplify_cells=True), data, name)
 
 
-@pytest.mark.parametrize("stem", ["pid-0.2.0", "network-0.2.0"])
+@pytest.mark.parametrize("stem", ["pid-0.2.0", "network-0.2.0", "blocks-0.3.0"])
 def test_a_controller_is_exported_as_before(stem, tmp_path):
     result = sh.load(FIXTURES / f"{stem}.mat")
     for name, parse in {f"{stem}.csv": str.splitlines, f"{stem}.json": json.loads}.items():

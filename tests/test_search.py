@@ -9,10 +9,12 @@ import pytest
 from kernel_cases import task_of
 
 import sparsehinf as sh
+from sparsehinf._designs.given import task_for
 from sparsehinf._numerics import responses
 from sparsehinf._numerics.budget import UNLIMITED
 from sparsehinf._request.case import Case
 from sparsehinf._request.problem import Problem
+from sparsehinf._search import rescue
 from sparsehinf._search.search import LinkSearch
 from sparsehinf._solve.sparsify import _searched
 
@@ -68,7 +70,7 @@ def test_refinement_never_raises_gamma_by_more_than_its_room():
 
 def test_a_search_that_runs_out_of_work_says_so_and_restarts_buy_more(monkeypatch):
     monkeypatch.setattr(Problem, "expense", 1e4)
-    design = sh.BoundedGamma(chain(30), 5)
+    design = sh.BoundedGamma(chain(40), 5)
     with pytest.warns(sh.SynthesisWarning, match="restarts"):
         short = design.solve()
     assert short.status == "work_limit"
@@ -104,3 +106,15 @@ def test_the_search_serves_every_case():
         _searched(method, problem, np.full((2, 1), -5.0), offer, UNLIMITED)
     assert found[-1][0, 0] == 0
     assert -3.6 < found[-1][1, 0] <= -3
+
+
+def test_rescues_skip_fixed_modes_and_end_after_two_failures(monkeypatch):
+    plant = sh.Plant.from_lq(np.diag([1.0, 2]), np.eye(2), 1, 1)
+    problem, attempts = task_for(sh.Structured(plant)._request()).problem, []
+    monkeypatch.setattr(rescue, "stabilised", lambda *arguments: attempts.append(arguments))
+    rescues, whole = rescue.Rescues(UNLIMITED), problem.structure
+    for links, so_far in [
+        (whole.restricted(np.arange(4) == 0), 0),
+        *zip([whole] * 3, (1, 2, 2), strict=True),
+    ]:
+        assert rescues(problem, links, np.zeros((2, 2))) is None and len(attempts) == so_far

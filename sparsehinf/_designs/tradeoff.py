@@ -40,7 +40,7 @@ from sparsehinf._solve.options import Options
 from sparsehinf._solve.progress import progress_bar
 from sparsehinf._solve.record import Entry
 from sparsehinf._solve.revision import revise, suited_to
-from sparsehinf._solve.sparsify import sparsify
+from sparsehinf._solve.sparsify import lower_at_this_cost, sparsify
 from sparsehinf._solve.status import Status
 from sparsehinf._solve.workers import in_parallel
 
@@ -231,6 +231,8 @@ class _Sweep:
                 # The choice of few groups is too coarse to get right without exchanges.
                 is_brief = self.request.groups is None
                 sparsify(journal, budget, _gain(neighbour or l1), is_brief=is_brief)
+                if not is_brief:
+                    lower_at_this_cost(journal, _gain(self.l1[min(self.l1)]), budget)
             else:
                 journal.status = l1.status
             revise(journal, optimise, budget)

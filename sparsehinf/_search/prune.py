@@ -20,9 +20,11 @@ _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 _WORTH_A_CHECK = 0.2
 # A fit that raises the peak does so for the price, which then falls, up to so many times.
 _MOST_CUTS = 3
-# Alike links need alike slack. After so many fail at a wide one, the next batch is held by its size.
+# Alike links need alike slack. After so many fail at a wide one, the next batch is smaller.
 _A_BATCH = 8
 _USUAL_POINTS = 60
+# The most that the price times the size of the gain may be once pruning has ended.
+_LAST_PRICE = 0.01
 
 
 def truncated(sampler: Sampler, x: Sample) -> Sample:
@@ -65,7 +67,9 @@ def prune(
         if work > allowance * max(math.log2(first_count / count), 1):
             break
         gap = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5
-        merit = moves.merit = moves.merit.with_gap(x, gap)
+        merit = moves.merit.with_gap(x, gap)
+        # On a crowded grid, the many lower singular values would outweigh the peak.
+        merit = moves.merit = replace(merit, mu=merit.mu / _crowding(sampler, x))
         y, batch = None, min(math.ceil(count / 4), most)
         if by_thirds := by_thirds and count >= 6:
             y = moves.without_many(x, count // 3)
@@ -95,7 +99,9 @@ def prune(
         else:
             by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
-    moves.merit = replace(moves.merit, price=min(moves.merit.price, first_price / 10))
+    moves.merit = replace(
+        moves.merit, price=min(moves.merit.price, first_price / 10, _LAST_PRICE / (x.size or 1))
+    )
     while incumbent.saving(x) > 0 and not (yield from incumbent.challenge(x, moves.merit, "prune")):
         trail.pop()
         x = (sampler.sample(trail[-1]) if trail else None) or incumbent.best

@@ -91,7 +91,7 @@ def _trials(
     if problem.lead.limit < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
     expense, parameters = problem.expense, problem.structure.parameters
-    a_halving, patience = max(effort, 1) * (14 + 1000 / expense), 150 / expense**0.5
+    a_halving, patience = max(effort, 1) * (16 + 1000 / expense), 150 / expense**0.5
     all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5
     with ThreadPoolExecutor(min(joblib.cpu_count(), 8)) as threads:
         sampler = Sampler(problem, K, threads, budget)

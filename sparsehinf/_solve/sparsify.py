@@ -19,6 +19,8 @@ from sparsehinf._solve.workers import in_parallel
 # The search works strictly inside its bound, so that must lie above the present γ.
 _ROOM = 1e-4
 _BRIEF = 0.15
+# Searches for a lower level aim at these shares of the best so far.
+_LOWER_LEVELS = (0.8, 0.88, 0.95)
 
 
 def sparsify(
@@ -50,6 +52,20 @@ def sparsify(
             journal.offer(other, "restart")
         budget.check()
     journal.solved = problem.on_links_of(task.to_scaled(journal.incumbent.gain))
+
+
+def lower_at_this_cost(journal: Journal, dense: Array, budget: Budget) -> None:
+    """Search again from a dense gain, for links that cost no more and reach a lower level."""
+    task, K = journal.task, journal.task.to_scaled(dense)
+    for attempt, share in enumerate(_LOWER_LEVELS):
+        level = share * journal.incumbent.level
+        problem = task.problem.below(level / task.unit).afresh()
+        if judge(problem, K, budget)[1] == math.inf:
+            continue
+        found = _searched_again(problem, K, (journal.options.seed, 3, attempt), budget)
+        if journal.offer(found, "swap"):
+            journal.solved = problem.on_links_of(found)
+    budget.check()
 
 
 def _searched(

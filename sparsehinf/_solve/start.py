@@ -19,7 +19,7 @@ from sparsehinf._solve.task import Task
 # Stabilising gains to descend from before the bound on γ is given up.
 _ATTEMPTS, _ATTEMPTS_AT_SPECS = 12, 2
 _FEW_TRIES = 4
-_LINKS_A_CONTROL = 3
+_LINKS_A_CONTROL = 5
 
 
 def local_start(journal: Journal, budget: Budget) -> Array | None:

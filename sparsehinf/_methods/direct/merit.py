@@ -23,8 +23,6 @@ FINENESS = 0.7
 # A norm below this share of the bound is as good as zero.
 _AMPLE = 0.3
 _MOST_CORNERS = 4
-# At a level this far above the peak, the barrier may keep only this share of its slope.
-_FAR_ABOVE, _BULK_SHARE = 1.3, 0.15
 # Up to this expense, which is some 40 states, the Riccati equations cost about as much as a sample.
 _CHEAP = 4.0
 
@@ -177,14 +175,8 @@ class Merit:
     drift: float = 0.0
 
     def with_gap(self, sample: Sample, gap: float) -> "Merit":
-        """Choose ``mu`` so that the best γ lies this share above the sample's peak.
-
-        It lies nearer where the many lower singular values would otherwise outweigh the peak.
-        """
+        """Choose ``mu`` so that the best γ lies this share above the sample's peak."""
         slope = barrier(sample.squares, sample.weights, sample.peak * (1 + gap))[1]
-        if not self.drift and self.ceiling == math.inf:
-            bulk = barrier(sample.squares, sample.weights, sample.peak * _FAR_ABOVE)[1]
-            slope = min(slope, bulk / _BULK_SHARE)
         return replace(self, mu=-1 / slope)
 
     def level(self, sample: Sample) -> float:

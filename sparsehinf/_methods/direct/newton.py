@@ -16,7 +16,7 @@ _BLOCK = 200
 # Flat directions mislead the choice of links, but a descent must follow them.
 _FLATTEST, _FLATTEST_TO_FOLLOW = 1e-3, 1e-6
 # A large plant gets few steps, so they begin longer.
-_FIRST_DAMPING, _BOLD_DAMPING = 0.3, 0.1
+_FIRST_DAMPING, _BOLD_DAMPING = 0.3, 0.2
 # A descent ends once a step gains this share of the barrier's weight.
 _TOL = 0.06
 

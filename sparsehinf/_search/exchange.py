@@ -12,6 +12,8 @@ from sparsehinf._search.moves import OVERSHOOT, Moves
 _GAP = 0.05
 # An exchange is of a random share of the links, between these.
 _SHARES = (0.1, 0.3)
+# Below so many links, that would be one at a time, which seldom leaves a poor set.
+_FEW = 6
 
 
 def exchange(
@@ -45,7 +47,8 @@ def exchange(
 def _exchanged(moves: Moves, x: Sample) -> Sample | None:
     """Add some links, and drop as many."""
     sampler, merit, count = moves.sampler, moves.merit, moves.links(x)
-    more = moves.with_more(x, math.ceil(count * moves.rng.uniform(*_SHARES)))
+    added = math.ceil(count * moves.rng.uniform(*_SHARES))
+    more = moves.with_more(x, added + (int(moves.rng.integers(3)) if count < _FEW else 0))
     surplus = moves.links(more) - count
     y: Sample | None = moves.without_spare(more, OVERSHOOT * more.peak, surplus, 0.5) or more
     while y and moves.links(y) > count:

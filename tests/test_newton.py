@@ -164,7 +164,7 @@ def test_the_bare_routines_match_numpy(kind):
     found = unlocked.hermitian_eigenvalues(H.astype(kind))
     np.testing.assert_allclose(found, np.linalg.eigvalsh(H), atol=2e-3)
     with pytest.raises(np.linalg.LinAlgError):
-        unlocked.inverses(np.zeros((1, 3, 3), kind))
+        unlocked.inverses(np.zeros((1, 40, 40), kind))
 
 
 @pytest.mark.parametrize("slowest", [-0.5, -1e-9, 1e-9])

@@ -14,8 +14,8 @@ from scipy.linalg import cython_lapack
 
 from sparsehinf._numerics.system import Array, growth_rates
 
-# Below this order, the call costs more than it saves.
-_SMALL = 60
+# Below these orders, a call for eigenvalues, or one for each inverse, costs more than it saves.
+_SMALL, _SMALL_TO_INVERT = 60, 32
 # Single precision serves for entries below this, and for decay above this share of the top speed.
 _HUGE, _CLEARLY = 1e12, 1e-4
 # LAPACK's blocked algorithms want this much workspace a row, and its QR sweeps so much more.
@@ -53,7 +53,7 @@ def hermitian_eigenvalues(stack: Array) -> Array:
 
 
 def inverses(stack: Array) -> Array:
-    if stack.dtype != np.complex64:
+    if stack.dtype != np.complex64 or stack.shape[1] < _SMALL_TO_INVERT:
         return np.linalg.inv(stack)
     n, found = stack.shape[1], stack.copy()
     work, pivots = np.empty(_A_ROW * n, np.complex64), np.empty(n, np.int64)

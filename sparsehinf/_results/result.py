@@ -85,16 +85,17 @@ class Result(Rebuilt, ResultPlots):
     P : ndarray or None
         A positive definite matrix on the states of `closed_loop` that satisfies the bounded real
         inequality at `certified_gamma`. None if floating point allows none, or a loop is unstable.
-        Beyond 300 states, or if time ran out, it is computed on first use.
+        Beyond 140 states, or if time ran out, it is computed on first use.
     certified_gamma : float
         The level that `P` proves, normally within 0.1% of `gamma`; inf without `P`.
     lower_bound : float
-        A level that no controller beats, however dense or dynamic. After a design on a reduced
-        model, it is computed on first use.
+        A level that no controller beats, however dense or dynamic. After a design for a large
+        plant, it may be computed on first use.
     lower_bound_case : str
         The name of the case that `lower_bound` comes from.
     kkt_residual : float
-        How far `K` is from a stationary point; nan where that does not apply.
+        How far `K` is from a stationary point; nan where that does not apply. After a sparse
+        design for a large network, it is computed on first use.
     status : Status
         Why the run ended.
     message : str

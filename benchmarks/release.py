@@ -135,7 +135,12 @@ def links_row(
     )
     fewest = min(old.sum(), sum(first or old))
     met = new.sum() <= fewest + more and speed >= least_speed and megabytes < MOST_MEGABYTES
-    return Row(case, found, f"{more} more links, {least_speed} times the speed", met)
+    return Row(
+        case,
+        found,
+        f"{more} more links" + f", {least_speed} times the speed" * bool(least_speed),
+        met,
+    )
 
 
 def quickest(both: Both, jobs: list[str], times: int = 3) -> list[list[dict]]:

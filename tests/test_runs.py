@@ -203,7 +203,9 @@ def test_signatures_show_the_shared_keywords_with_their_defaults():
     design = limits | {"weights": None, "pattern": None, "refine": True}
     run = dict.fromkeys(["solver", "tol", "time_limit", "restarts", "progress"])
     run |= {"method": "auto", "max_iter": 1000, "seed": 0, "n_jobs": 1}
-    assert keywords(sh.Structured) == limits | {"objective": None}
+    assert keywords(sh.Structured) == limits | dict.fromkeys(
+        ["objective", "max_links", "max_groups"]
+    )
     assert keywords(sh.BoundedGamma) == keywords(sh.Sparsest) == design
     assert keywords(sh.SparsityPromoting) == design | {"objective": None}
     assert keywords(sh.Synthesizer) == design
@@ -212,7 +214,7 @@ def test_signatures_show_the_shared_keywords_with_their_defaults():
         "callback": None,
         "exact": False,
     }
-    assert keywords(sh.tradeoff) == design | run | {"points": 12, "objective": None}
+    assert keywords(sh.tradeoff) == design | run | {"points": 12, "counts": None, "objective": None}
 
 
 def test_a_run_is_silent_repeatable_and_tidy(design, capfd):

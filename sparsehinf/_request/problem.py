@@ -132,8 +132,8 @@ class Problem:
         An H∞ norm that is not among the highest dozen may be given as 0.
         """
         cases, highest, found = self.distinct(K), Highest(budget), []
+        is_norm = isinstance(self.lead, NormTerm)
         for case in cases:
-            is_norm = isinstance(self.lead, NormTerm)
             if is_norm and highest.excludes(partial(case.close, K), case.weight):
                 found.append((0.0, case))
             else:

@@ -460,9 +460,11 @@ class Result(Rebuilt, ResultPlots):
         return summary.html(self)
 
 
-for _name in ("P", "certified_gamma"):
-    setattr(Result, _name, on_first_use(_name, late_certificate))
-for _name in ("lower_bound", "lower_bound_case"):
-    setattr(Result, _name, on_first_use(_name, late_lower_bound))
-for _name in ("kkt_residual",):
-    setattr(Result, _name, on_first_use(_name, late_residual))
+for _name, _find in {
+    "P": late_certificate,
+    "certified_gamma": late_certificate,
+    "lower_bound": late_lower_bound,
+    "lower_bound_case": late_lower_bound,
+    "kkt_residual": late_residual,
+}.items():
+    setattr(Result, _name, on_first_use(_name, _find))

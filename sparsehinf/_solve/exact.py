@@ -19,8 +19,8 @@ from sparsehinf._solve.status import Status
 # bound it. A set that Riccati equations give no gain for takes a design, of which there are few.
 _DECIDING, _BOUNDING, _MOST_DESIGNS = 6000, 600, 6
 _MORE_SEARCHES = 3
-# Within a budget, the cuts get this much work to find actuators that do better by this factor.
-_EXCHANGING, _BETTER = 1500, 0.995
+# Within a budget, the cuts get this much work to find better actuators.
+_EXCHANGING = 1500
 # The Riccati gain aims at these shares of the bound, of which the lowest gives the largest gain.
 _LEVELS = (0.99, 0.999, 0.99999)
 # Where the level is to be minimised, these come first.
@@ -45,11 +45,11 @@ def close_the_gap(journal: Journal, optimise: Optimise, budget: Budget) -> None:
         sparsify(journal, budget, journal.incumbent.gain, is_brief=True)
 
 
-def exchange_actuators(journal: Journal, most: int, budget: Budget) -> None:
-    """Look for other sets of so many actuators that Riccati equations show to do better."""
+def exchange_actuators(journal: Journal, most: int, better: float, budget: Budget) -> None:
+    """Look for other sets of so many actuators that do ``better`` by a factor."""
     task, known = journal.task, None
     while task.is_plain and task.plants[0].is_state_feedback and budget.seconds_left > 0:
-        counts = Counts(task.request, _BETTER * journal.incumbent.level, budget)
+        counts = Counts(task.request, better * journal.incumbent.level, budget)
         if not (counts.spans[0] == 1 < counts.spans[1] and counts.necessity.limits):
             return
         side, best = counts.sides[0], journal.incumbent
@@ -61,7 +61,7 @@ def exchange_actuators(journal: Journal, most: int, budget: Budget) -> None:
             if _by_riccati(journal, counts, chosen | side.free, budget):
                 break
             side.give_up(chosen)
-        if not journal.incumbent.level < _BETTER * best.level:
+        if not journal.incumbent.level < better * best.level:
             return
 
 

@@ -52,7 +52,7 @@ def choose_links(
         _refuse_the_budget(journal, budget)
         raise NoGain
     searched = journal.best
-    exchange_actuators(journal, levels.most, levels.budget)
+    exchange_actuators(journal, levels.most, _BETTER, levels.budget)
     if journal.best is searched:
         levels.lower()
     task, K = journal.task, journal.incumbent.gain

@@ -43,9 +43,11 @@ def weighted(poles: Array, fineness: float, old: Array | None, extra: Array) -> 
 
 
 def around(grid: Array, frequency: float, discrete: bool) -> Array:
-    """Return the points that quarter the interval in which a frequency lies."""
-    above = np.searchsorted(grid, np.log(np.tan(frequency / 2) if discrete else frequency))
-    above = np.clip(above, 2, len(grid) - 2)
+    """Return the points that quarter a frequency's interval or, beyond the grid, surround it."""
+    point = np.log(np.tan(frequency / 2) if discrete else frequency)
+    if np.isfinite(point) and not grid[1] <= point <= grid[-2]:
+        return point + _TAIL * np.array([-0.5, 0, 0.5])
+    above = np.clip(np.searchsorted(grid, point), 2, len(grid) - 2)
     return np.linspace(grid[above - 1], grid[above], 5)[1:-1]
 
 

@@ -52,6 +52,18 @@ def hermitian_eigenvalues(stack: Array) -> Array:
     return values
 
 
+def hermitian_eigenvectors(stack: Array) -> tuple[Array, Array]:
+    """Return the ascending eigenvalues of each matrix, and its eigenvectors as columns."""
+    if stack.dtype != np.complex64:
+        return np.linalg.eigh(stack)
+    n, values, found = stack.shape[1], np.empty(stack.shape[:2], np.float32), stack.conj()
+    size = 2 * n * n + _A_ROW * n + _FOR_SWEEPS
+    work = np.empty(size, np.complex64), size, np.empty(size, np.float32), size
+    for M, own in zip(found, values, strict=True):
+        _call("cheevd", "V", "L", n, M, n, own, *work, np.empty(5 * n + 3, np.int64), 5 * n + 3)
+    return values, found.swapaxes(1, 2)
+
+
 def inverses(stack: Array) -> Array:
     if stack.dtype != np.complex64 or stack.shape[1] < _SMALL_TO_INVERT:
         return np.linalg.inv(stack)

@@ -79,31 +79,38 @@ class Incumbent:
         return won
 
     def polish(self, steps: int) -> Trials[None]:
-        """Trade γ against the size of the gain on the best links, inside the bound.
+        """Offer the best links with polished gains, on ever finer grids until they are accepted."""
+        sampler, best = self._sampler, self.best
+        x = best
+        # An optimiser exploits the gaps in a grid, but a fine one is slow and may not be needed.
+        finer = [2, 6] if sampler.problem.gamma_weight else [1, 2.5, 6]
+        for fineness in FINENESS / np.array(finer[:1] * 2 * sampler.has_reserve + finer):
+            x = self.polished(best, x, fineness, steps)
+            if np.array_equal(x.theta, best.theta) or (
+                yield self._structure.gain(x.theta), "polish"
+            ):
+                return
+            steps = min(steps, 4)
+            sampler.widen(x.theta)
+
+    def polished(self, safe: Sample, x: Sample, fineness: float, steps: int) -> Sample:
+        """Trade γ against the size of the gain inside the bound, from between x and ``safe``.
 
         Where γ is only bounded, doubling the gain must divide it by four. Where it is part of
         the objective, the gain may grow by several times.
         """
         sampler, bounded = self._sampler, not self._sampler.problem.gamma_weight
         price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
-        x = best = self.best
-        # An optimiser exploits the gaps in a grid, but a fine one is slow and may not be needed.
-        finer = [1, 2.5, 6] if bounded else [2, 6]
-        for fineness in FINENESS / np.array(finer[:1] * 2 * sampler.has_reserve + finer):
-            ceiling = max(0.98 * self.bound, (2 * self.bound + best.peak) / 3)
-            blends = (best.theta + t * (x.theta - best.theta) for t in (1, 0.85, 0.5, 0))
-            samples = (sampler.sample(theta, None, fineness) for theta in blends)
-            if (inside := next((y for y in samples if y and y.peak < ceiling), None)) is None:
-                return
-            x, merit = inside, Merit(0.0, 1.0, fineness, ceiling).with_gap(inside, gap)
-            for _ in range(math.ceil(steps / 4)):
-                before, size = x, x.size if bounded else best.size
-                merit = replace(merit, price=price / (size or 1))
-                x = fit(sampler, merit, x, min(steps, 4))
-                if x is before or (bounded and x.size > 0.9 * before.size):
-                    break
-            unmoved = np.array_equal(x.theta, best.theta)
-            if unmoved or (yield self._structure.gain(x.theta), "polish"):
-                return
-            steps = min(steps, 4)
-            sampler.widen(x.theta)
+        ceiling = max(0.98 * self.bound, (2 * self.bound + safe.peak) / 3)
+        blends = (safe.theta + t * (x.theta - safe.theta) for t in (1, 0.85, 0.5, 0))
+        samples = (sampler.sample(theta, None, fineness) for theta in blends)
+        if (inside := next((y for y in samples if y and y.peak < ceiling), None)) is None:
+            return safe
+        x, merit = inside, Merit(0.0, 1.0, fineness, ceiling).with_gap(inside, gap)
+        for _ in range(math.ceil(steps / 4)):
+            before, size = x, x.size if bounded else safe.size
+            merit = replace(merit, price=price / (size or 1))
+            x = fit(sampler, merit, x, min(steps, 4))
+            if x is before or (bounded and x.size > 0.9 * before.size):
+                break
+        return x

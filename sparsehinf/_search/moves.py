@@ -6,6 +6,7 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
 from sparsehinf._methods.direct.newton import Model, fit
+from sparsehinf._methods.direct.restore import most_missed, restored
 from sparsehinf._numerics.grid_barrier import losses
 from sparsehinf._numerics.system import Array
 from sparsehinf._search.rescue import Rescues
@@ -16,6 +17,8 @@ OVERSHOOT = 1.3
 _ROOM = 0.9
 # A batch is chosen among twice its size of links, but among no fewer than this.
 _CANDIDATES = 150
+# Links of one batch come back up to so many times.
+_MOST_RETURNS = 7
 
 
 class Moves:
@@ -78,6 +81,23 @@ class Moves:
             room.drop(link := int(np.where(spare, shares * prices, math.inf).argmin()))
             theta = theta * (self._structure.links != link)
         return theta
+
+    def made_up_for(self, x: Sample, y: Sample) -> tuple[Sample, float | None]:
+        """Bring y, which is x without a batch, below the bound, and take back links if need be.
+
+        If any came back, also return the peak that they left for the gains to deal with.
+        """
+        sampler, structure, fineness = self.sampler, self._structure, self.merit.fineness
+        y, peak = restored(sampler, y, fineness), None
+        for _ in range(_MOST_RETURNS):
+            gone = structure.kept(x.theta) & ~structure.kept(y.theta)
+            if y.peak < sampler.problem.lead.limit or gone.sum() < 2:
+                break
+            back = most_missed(sampler, y, gone, int(gone.sum()) - 1)[structure.links]
+            if not (back.any() and (z := sampler.sample(y.theta + back * x.theta, y, fineness))):
+                break
+            y, peak = restored(sampler, z, fineness), z.peak
+        return y, peak
 
     def without_one(
         self, x: Sample, tries: int, noise: float, enough: float = 0.0

@@ -8,20 +8,23 @@ import numpy as np
 
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import Model, fit
+from sparsehinf._numerics.system import Array
 from sparsehinf._search.incumbent import Incumbent, Trials
 from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.02
 # How far above the bound the first batch may take the peak, before the other gains make up for it.
-_FIRST_SLACK = 0.1
+_FIRST_SLACK, _LEAST_SLACK = 0.1, 0.03
+# A batch is at most this share of the links, and from so many on it is a large one.
+_BATCH, _MANY = 0.3, 8
+# Dropping this share of the links earns the whole patience back.
+_PAYS = 0.04
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 # The share of the links that must have gone since the last exact norm, on a small plant.
 _WORTH_A_CHECK = 0.2
 # A fit that raises the peak does so for the price, which then falls, up to so many times.
 _MOST_CUTS = 3
-# Alike links need alike slack. After so many fail at a wide one, the next batch is smaller.
-_A_BATCH = 8
 _USUAL_POINTS = 60
 # The most that the price times the size of the gain may be once pruning has ended.
 _LAST_PRICE = 0.01
@@ -48,29 +51,32 @@ def truncated(sampler: Sampler, x: Sample) -> Sample:
 
 
 def prune(
-    moves: Moves, incumbent: Incumbent, x: Sample, allowance: float
+    moves: Moves, incumbent: Incumbent, x: Sample, patience: float, polish: int = 0
 ) -> Trials[tuple[Sample, bool]]:
-    """Drop links until one is refused, and tell if the work ran out before that.
+    """Drop links until one is refused, and tell if the work stopped paying before that.
 
     Links go in thirds on the Hessian's word for as long as that works, then in batches that
-    overshoot the bound by a known slack, and last singly. Each halving of their number may take
-    ``allowance`` samples. The price on the gain, and the gap with it, fall only on demand.
+    overshoot the bound by a known slack, and last singly. The search has credit for ``patience``
+    samples, and earns it back by dropping links. The price on the gain, and the gap with it, fall
+    only on demand. The end gets so many steps of ``polish`` before its exact norm is taken.
     """
     sampler, bound, first_price = moves.sampler, incumbent.bound, moves.merit.price
-    trail, began, first_count = [x.theta], sampler.count, moves.links(x)
-    by_thirds, most, refused = True, first_count, False
+    trail, by_thirds, refused = [x.theta], True, False
+    credit, samples, before = patience, sampler.count, moves.links(x)
     # Among many narrow peaks a fit is slow and often fails, so links first go without one.
     is_careful = _crowding(sampler, x) > 1
     slack = _GAP if is_careful else _FIRST_SLACK
     while not refused and (count := moves.links(x)):
-        work = (sampler.count - began) * _crowding(sampler, x)
-        if work > allowance * max(math.log2(first_count / count), 1):
+        work = (sampler.count - samples) * _crowding(sampler, x)
+        credit = min(credit - work + patience * math.log(before / count) / _PAYS, patience)
+        if credit < 0:
             break
+        samples, before = sampler.count, count
         gap = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5
         merit = moves.merit.with_gap(x, gap)
         # On a crowded grid, the many lower singular values would outweigh the peak.
         merit = moves.merit = replace(merit, mu=merit.mu / _crowding(sampler, x))
-        y, batch = None, min(math.ceil(count / 4), most)
+        y, batch = None, math.ceil(_BATCH * count)
         if by_thirds := by_thirds and count >= 6:
             y = moves.without_many(x, count // 3)
         elif is_careful:
@@ -85,27 +91,49 @@ def prune(
             slack = min(slack, max(y.peak / bound - 1, _GAP)) if y and y.peak > bound else slack
         if single := not (by_thirds or y):
             y = moves.without_one(x, tries=3, noise=0.0, enough=bound)
-        if y and (single or y.peak < bound * OVERSHOOT):
+        wider = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
+        if y and not by_thirds and _is_far(count - moves.links(y), y.peak / bound):
+            y, peak = moves.made_up_for(x, y)
+            wider = wider if peak is None else max(peak / bound - 1, _LEAST_SLACK)
+        elif y and (single or y.peak < bound * OVERSHOOT):
             y, merit = _refitted(moves, x, y, gap), moves.merit
             if y.peak < bound * (_NEAR_MISS_OF_ONE if single else _NEAR_MISS):
                 y, merit = incumbent.tightened(y, merit, stages=1 if by_thirds else 3)
         if y and y.peak < bound:
-            x, moves.merit = y, merit
-            slack = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
+            x, moves.merit, slack = y, merit, wider
             trail.append(x.theta)
             x = yield from _checked_if_due(moves, incumbent, x)
-        elif y and not by_thirds and slack > _FIRST_SLACK and count - moves.links(y) >= _A_BATCH:
-            most, slack = math.ceil(0.4 * (count - moves.links(y))), 0.6 * slack
         else:
             by_thirds, slack, refused = False, slack if by_thirds else slack / 3, single
     # The last links go only at large gains.
     moves.merit = replace(
         moves.merit, price=min(moves.merit.price, first_price / 10, _LAST_PRICE / (x.size or 1))
     )
-    while incumbent.saving(x) > 0 and not (yield from incumbent.challenge(x, moves.merit, "prune")):
-        trail.pop()
-        x = (sampler.sample(trail[-1]) if trail else None) or incumbent.best
-    return x, not refused and count > 0
+    return (yield from _settled(moves, incumbent, x, trail, polish)), not refused and count > 0
+
+
+def _is_far(dropped: int, overshoot: float) -> bool:
+    """Tell whether a batch left the peak higher than a barrier's steps can quickly mend."""
+    return dropped > 1 and (1 if dropped >= _MANY else _NEAR_MISS) < overshoot < OVERSHOOT
+
+
+def _settled(
+    moves: Moves, incumbent: Incumbent, x: Sample, trail: list[Array], polish: int
+) -> Trials[Sample]:
+    """Go back along the trail, which ends at x, until the exact norm too meets the bound."""
+    sample, has_taken_back = moves.sampler.sample, False
+    while incumbent.saving(x) > 0:
+        y = incumbent.polished(x, x, moves.merit.fineness, polish) if polish else x
+        if (yield from incumbent.challenge(y, moves.merit, "prune")):
+            break
+        refused = trail.pop()
+        x = (sample(trail[-1]) if trail else None) or incumbent.best
+        # The grid now has the peak that it missed, and a few links of the last batch may do.
+        if not has_taken_back and (z := sample(refused)) and moves.links(x) > moves.links(z) + 1:
+            has_taken_back = True
+            if (z := moves.made_up_for(x, z)[0]).peak < incumbent.bound:
+                trail.append((x := z).theta)
+    return x
 
 
 def _crowding(sampler: Sampler, x: Sample) -> float:

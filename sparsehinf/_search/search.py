@@ -91,7 +91,7 @@ def _trials(
     if problem.lead.limit < 1e-30:  # an exact cancellation, inside which no barrier fits
         return False
     expense, parameters = problem.expense, problem.structure.parameters
-    a_halving, patience = max(effort, 1) * (16 + 1000 / expense), 150 / expense**0.5
+    to_prune, patience = max(effort, 1) * (4 + 1500 / expense), 150 / expense**0.5
     all_exchanges, before_last_round = max(effort, 1) * 2500 / expense**0.9, 600 / expense**1.5
     with ThreadPoolExecutor(min(joblib.cpu_count(), 8)) as threads:
         sampler = Sampler(problem, K, threads, budget)
@@ -103,19 +103,23 @@ def _trials(
             incumbent, first = Incumbent(sampler, best), fit(sampler, merit, best, 4)
         else:
             incumbent, first = Incumbent(sampler, start), truncated(sampler, start)
-        rescues = Rescues(budget)
+        rescues, unpruned = Rescues(budget), incumbent.best
+        polish = min(math.ceil(effort * patience / 3), 30)
+        exchanges = effort > 1 or expense < _TOO_LARGE_TO_EXCHANGE
+        # Where pruning is all, one exact norm serves both it and the polish.
+        at_once = not (exchanges or sampler.has_reserve or problem.gamma_weight)
         for price in _PRICES:
             moves = Moves(sampler, Merit(price / (start.size or 1)), rng, rescues)
             began = sampler.count
             origin, cut_short = first, True
             for _ in range(math.ceil(max(effort, 1) * _MOST_WIDENINGS)):
                 try:
-                    pruning = prune(moves, incumbent, origin, a_halving)
+                    pruning = prune(moves, incumbent, origin, to_prune, polish * at_once)
                     x, cut_short = yield from incumbent.until_stopped(pruning)
                     # Beyond the work of pruning, another round is more likely to pay.
                     # On a larger plant, an exchange seldom pays unless the first does.
                     in_vain = min(patience, max(sampler.count - began, 85), 400 / expense)
-                    in_vain *= int(effort) * (effort > 1 or expense < _TOO_LARGE_TO_EXCHANGE)
+                    in_vain *= int(effort) * exchanges
                     if not cut_short:
                         cut_short = yield from exchange(moves, incumbent, x, in_vain, all_exchanges)
                     break
@@ -126,5 +130,6 @@ def _trials(
                     first = origin = incumbent.best = again
             if cut_short or sampler.count > effort * before_last_round:
                 break
-        yield from incumbent.polish(steps=min(math.ceil(effort * patience / 3), 30))
+        if not at_once or incumbent.best is unpruned:
+            yield from incumbent.polish(polish)
     return cut_short

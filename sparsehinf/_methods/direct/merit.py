@@ -56,6 +56,11 @@ class Sample:
         """The highest singular value on the grids."""
         return math.sqrt(self.squares.max())
 
+    @property
+    def barriers(self) -> float:
+        """The sum of those of the other limits."""
+        return sum(np.logaddexp(0, b) for case in self.cases for b, _ in case.barriers)
+
 
 def same_grids(x: Sample, y: Sample) -> bool:
     return all(a.grid is b.grid for a, b in zip(x.cases, y.cases, strict=True))
@@ -196,7 +201,6 @@ class Merit:
         if not sample.peak < self.ceiling:
             return math.inf
         level = self.level(sample)
-        limits = sum(np.logaddexp(0, b) for case in sample.cases for b, _ in case.barriers)
-        limits += self.drift * sum(case.drift for case in sample.cases)
+        limits = sample.barriers + self.drift * sum(case.drift for case in sample.cases)
         barriers = barrier(sample.squares, sample.weights, level)[0] + limits
         return math.log(level) + self.mu * barriers + self.price * sample.size / 2

@@ -1,14 +1,16 @@
 """Newton's method on the gains of a few links."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from sparsehinf._methods.direct.merit import Merit, Sample, Sampler, same_grids
+from sparsehinf._methods.direct.merit import Closed, Merit, Sample, Sampler, same_grids
 from sparsehinf._numerics.grid_barrier import Expansion, barrier, slopes
+from sparsehinf._numerics.responses import Responses
 from sparsehinf._numerics.system import Array
 
 # The Hessian is kept in diagonal blocks of up to this many θᵢ, which are neighbouring rows of K.
@@ -34,7 +36,7 @@ class Model:
         self.structure = moving = structure.restricted(free)
         self._mu = merit.mu
         theta, level = sample.theta[free], merit.level(sample)
-        self.block_of = np.arange(len(theta)) * math.ceil(len(theta) / _BLOCK) // max(len(theta), 1)
+        self.block_of = block_numbers(len(theta))
         self.blocks = [self.block_of == k for k in np.unique(self.block_of)]
         parts = [moving.restricted(block) for block in self.blocks]
         wanted, entries = (structure if survey else moving).pattern, [p.entries for p in parts]
@@ -80,24 +82,46 @@ class Model:
         return theta
 
 
+def block_numbers(count: int) -> Array:
+    """Share so many θᵢ evenly among the Hessian's blocks."""
+    return np.arange(count) * math.ceil(count / _BLOCK) // max(count, 1)
+
+
 def _expansion(
     sampler: Sampler, merit: Merit, level: float, sample: Sample, wanted: Array, parts: list[Array]
 ) -> tuple[Array, list[Array]]:
-    """Sum the cases' derivatives by K, and their Hessians on the parts."""
-    by_K, hessians = np.zeros((3, *wanted.shape)), [np.zeros((len(part),) * 2) for part in parts]
-    mu = merit.mu
+    def of(responses: Responses, closed: Closed, weight: float) -> Expansion:
+        weights = merit.mu * closed.weights
+        return slopes(responses, closed.closure, weights, level / weight, wanted, parts)
+
+    return over_the_cases(sampler, sample, of, merit.mu, parts, merit.drift)
+
+
+def over_the_cases(
+    sampler: Sampler,
+    sample: Sample,
+    of_the_norm: Callable[[Responses, Closed, float], Expansion],
+    mu: float,
+    parts: list[Array],
+    drift: float = 0.0,
+) -> tuple[Array, list[Array]]:
+    """Sum the derivatives by K, and the Hessians on the parts, with ``mu`` times the barriers'.
+
+    ``of_the_norm`` is also given the case's weight.
+    """
+    structure = sampler.problem.structure
+    by_K, hessians = np.zeros((3, *structure.K0.shape)), [np.zeros((len(p),) * 2) for p in parts]
     for each, closed in zip(sampler.cases, sample.cases, strict=True):
-        multiplier, weights = each.case.multiplier * np.ones(wanted.shape), mu * closed.weights
-        own_level = level / each.case.weight
-        terms = [slopes(each.responses, closed.closure, weights, own_level, wanted, parts)]
+        multiplier = each.case.multiplier * np.ones(structure.K0.shape)
+        terms = [of_the_norm(each.responses, closed, each.case.weight)]
         for height, slopes_of in closed.barriers:
             # A barrier is about −log of a margin, which bends by its slope squared.
             g, price = slopes_of().K, mu * expit(height)
             blocks = [price * np.outer(g.flat[part], g.flat[part]) for part in parts]
             terms.append(Expansion(price * np.array([g, 0 * g, g**2]), blocks))
-        if price := mu * merit.drift:
-            drift, blocks = each.drift_slopes(sampler.problem.structure.gain(sample.theta), parts)
-            terms.append(Expansion(price * drift, [price * block for block in blocks]))
+        if price := mu * drift:
+            by_drift, blocks = each.drift_slopes(structure.gain(sample.theta), parts)
+            terms.append(Expansion(price * by_drift, [price * block for block in blocks]))
         for term in terms:
             by_K += term.by_K * [multiplier, multiplier, multiplier**2]
             for hessian, part, block in zip(hessians, parts, term.blocks, strict=True):
@@ -131,7 +155,7 @@ def fit(
             if not (attempt or expected > tol * merit.mu):
                 return sample
             trial = sampler.sample(model.completed(values), sample, merit.fineness)
-            if trial and (won := value - merit(_reweighted(trial, sample))) > 0:
+            if trial and (won := value - merit(reweighted(trial, sample))) > 0:
                 break
             damping *= 3
         else:
@@ -147,6 +171,6 @@ def fit(
     return sample
 
 
-def _reweighted(trial: Sample, sample: Sample) -> Sample:
+def reweighted(trial: Sample, sample: Sample) -> Sample:
     """The model holds the weights still, so a step is judged by those where the grids allow."""
     return replace(trial, weights=sample.weights) if same_grids(trial, sample) else trial

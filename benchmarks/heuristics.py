@@ -47,6 +47,8 @@ SEARCH = {
     "further rounds": ("_search.search._PRICES", (1.2,)),
     "dropping links in thirds": ("_search.moves.Moves.without_many", nothing),
     "dropping spare links in batches": ("_search.moves.Moves.without_spare", nothing),
+    "steps on the excess": ("_search.prune._FAR", 2),
+    "taking links back": ("_search.moves._MOST_RETURNS", 0),
     "stabilising after a loss": ("_search.moves.Moves._stabilised", nothing),
     "choosing again on a finer grid": ("_search.moves.same_grids", lambda *_: True),
     "exact norms while pruning": ("_search.prune._checked_if_due", unchecked),
@@ -93,7 +95,9 @@ def families(folder: Path) -> Iterator[Job]:
 
 
 def large(folder: Path) -> Iterator[Job]:
-    yield partial(links, examples.mass_spring(60), 5)
+    yield partial(links, examples.mass_spring(100), 5)
+    yield partial(links, *instance("swing", 200, 11))
+    yield partial(links, *instance("platoon", 120, 11))
     yield partial(links, read_network(folder / "networks/ieee118.npz"), 2)
     yield partial(links, read_grid(folder / "grids/new_england_39.npz")[0], 1.5)
 

@@ -67,7 +67,7 @@ def _slopes(
         half += (V_over @ adjoint(V[top])) * ((TU * below) @ adjoint(TU) + UU)
         V, TU = (Y[top] * above[top] for Y in (V, TU))
         N = V @ TU.swapaxes(1, 2)
-        half += w / 2 * ((TU @ adjoint(TU)) * (V @ adjoint(V)) + N * N.swapaxes(1, 2))
+        half += w * ((TU @ adjoint(TU)) * (V @ adjoint(V)) + N * N.swapaxes(1, 2))
         H = half.real.sum(0)
         found.append((2 * crossed.diagonal(0, 1, 2).real.sum(0), H + H.T))
     return found

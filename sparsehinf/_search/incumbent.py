@@ -28,6 +28,7 @@ class Incumbent:
         self.bound, self.best = sampler.problem.lead.limit, start
         # The latest gains that met the bound on the grid.
         self.unchecked = start
+        self.is_polished = False
 
     def until_stopped(self, trials: Trials[T]) -> Trials[T]:
         """Pass the trials on. If they are cut short, first offer what they have reached."""
@@ -80,15 +81,13 @@ class Incumbent:
 
     def polish(self, steps: int) -> Trials[None]:
         """Offer the best links with polished gains, on ever finer grids until they are accepted."""
-        sampler, best = self._sampler, self.best
-        x = best
+        sampler, x = self._sampler, self.best
         # An optimiser exploits the gaps in a grid, but a fine one is slow and may not be needed.
         finer = [2, 6] if sampler.problem.gamma_weight else [1, 2.5, 6]
         for fineness in FINENESS / np.array(finer[:1] * 2 * sampler.has_reserve + finer):
-            x = self.polished(best, x, fineness, steps)
-            if np.array_equal(x.theta, best.theta) or (
-                yield self._structure.gain(x.theta), "polish"
-            ):
+            x = self.polished(self.best, x, fineness, steps)
+            unmoved = np.array_equal(x.theta, self.best.theta)
+            if unmoved or (yield self._structure.gain(x.theta), "polish"):
                 return
             steps = min(steps, 4)
             sampler.widen(x.theta)
@@ -102,7 +101,8 @@ class Incumbent:
         sampler, bounded = self._sampler, not self._sampler.problem.gamma_weight
         price, gap = (2.0, 0.1) if bounded else (0.005, 0.003)
         ceiling = max(0.98 * self.bound, (2 * self.bound + safe.peak) / 3)
-        blends = (safe.theta + t * (x.theta - safe.theta) for t in (1, 0.85, 0.5, 0))
+        shares = (0,) if x is safe else (1, 0.85, 0.5, 0)
+        blends = (safe.theta + t * (x.theta - safe.theta) for t in shares)
         samples = (sampler.sample(theta, None, fineness) for theta in blends)
         if (inside := next((y for y in samples if y and y.peak < ceiling), None)) is None:
             return safe

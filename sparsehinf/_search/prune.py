@@ -9,16 +9,18 @@ import numpy as np
 from sparsehinf._methods.direct.merit import Merit, Sample, Sampler
 from sparsehinf._methods.direct.newton import Model, fit
 from sparsehinf._numerics.system import Array
+from sparsehinf._search.credit import Credit
 from sparsehinf._search.incumbent import Incumbent, Trials
 from sparsehinf._search.moves import OVERSHOOT, Moves
 
 _GAP = 0.02
 # How far above the bound the first batch may take the peak, before the other gains make up for it.
 _FIRST_SLACK, _LEAST_SLACK = 0.1, 0.03
-# A batch is at most this share of the links, and from so many on it is a large one.
-_BATCH, _MANY = 0.3, 8
-# Dropping this share of the links earns the whole patience back.
-_PAYS = 0.04
+# A batch is at most this share of the links.
+_BATCH = 0.3
+# A barrier's steps lead to better links, but are too slow from so far above the bound, or from
+# this expense on, which is some 300 states.
+_FAR, _COSTLY = 1.1, 1000
 # How far above the bound a batch, or one link, may leave the peak and still be worth more gain.
 _NEAR_MISS, _NEAR_MISS_OF_ONE = 1.1, 1.25
 # The share of the links that must have gone since the last exact norm, on a small plant.
@@ -56,22 +58,23 @@ def prune(
     """Drop links until one is refused, and tell if the work stopped paying before that.
 
     Links go in thirds on the Hessian's word for as long as that works, then in batches that
-    overshoot the bound by a known slack, and last singly. The search has credit for ``patience``
-    samples, and earns it back by dropping links. The price on the gain, and the gap with it, fall
-    only on demand. The end gets so many steps of ``polish`` before its exact norm is taken.
+    overshoot the bound by a known slack, and last singly, while the `Credit` of ``patience``
+    lasts. The price on the gain, and the gap with it, fall only on demand. The end gets so many
+    steps of ``polish`` before its exact norm is taken.
     """
     sampler, bound, first_price = moves.sampler, incumbent.bound, moves.merit.price
     trail, by_thirds, refused = [x.theta], True, False
-    credit, samples, before = patience, sampler.count, moves.links(x)
+    credit = Credit(patience)
     # Among many narrow peaks a fit is slow and often fails, so links first go without one.
     is_careful = _crowding(sampler, x) > 1
     slack = _GAP if is_careful else _FIRST_SLACK
+    far = _FAR if sampler.problem.expense < _COSTLY else 1
     while not refused and (count := moves.links(x)):
-        work = (sampler.count - samples) * _crowding(sampler, x)
-        credit = min(credit - work + patience * math.log(before / count) / _PAYS, patience)
-        if credit < 0:
+        # Thirds and careful batches end by themselves.
+        if not (
+            by_thirds or is_careful or credit.lasts(count, sampler.count, _crowding(sampler, x))
+        ):
             break
-        samples, before = sampler.count, count
         gap = _GAP * max(moves.merit.price / first_price, 0.1) ** 0.5
         merit = moves.merit.with_gap(x, gap)
         # On a crowded grid, the many lower singular values would outweigh the peak.
@@ -90,9 +93,12 @@ def prune(
             y = moves.without_spare(x, bound * (1 + slack), batch)
             slack = min(slack, max(y.peak / bound - 1, _GAP)) if y and y.peak > bound else slack
         if single := not (by_thirds or y):
+            if not credit.covers_one_link():
+                break
             y = moves.without_one(x, tries=3, noise=0.0, enough=bound)
         wider = slack if by_thirds else min(2 * slack, OVERSHOOT - 1)
-        if y and not by_thirds and _is_far(count - moves.links(y), y.peak / bound):
+        is_batch = y and not by_thirds and count - moves.links(y) > 1
+        if y and is_batch and far < y.peak / bound < OVERSHOOT:
             y, peak = moves.made_up_for(x, y)
             wider = wider if peak is None else max(peak / bound - 1, _LEAST_SLACK)
         elif y and (single or y.peak < bound * OVERSHOOT):
@@ -112,11 +118,6 @@ def prune(
     return (yield from _settled(moves, incumbent, x, trail, polish)), not refused and count > 0
 
 
-def _is_far(dropped: int, overshoot: float) -> bool:
-    """Tell whether a batch left the peak higher than a barrier's steps can quickly mend."""
-    return dropped > 1 and (1 if dropped >= _MANY else _NEAR_MISS) < overshoot < OVERSHOOT
-
-
 def _settled(
     moves: Moves, incumbent: Incumbent, x: Sample, trail: list[Array], polish: int
 ) -> Trials[Sample]:
@@ -125,6 +126,7 @@ def _settled(
     while incumbent.saving(x) > 0:
         y = incumbent.polished(x, x, moves.merit.fineness, polish) if polish else x
         if (yield from incumbent.challenge(y, moves.merit, "prune")):
+            incumbent.is_polished = y is not x
             break
         refused = trail.pop()
         x = (sample(trail[-1]) if trail else None) or incumbent.best

@@ -103,7 +103,7 @@ def _trials(
             incumbent, first = Incumbent(sampler, best), fit(sampler, merit, best, 4)
         else:
             incumbent, first = Incumbent(sampler, start), truncated(sampler, start)
-        rescues, unpruned = Rescues(budget), incumbent.best
+        rescues = Rescues(budget)
         polish = min(math.ceil(effort * patience / 3), 30)
         exchanges = effort > 1 or expense < _TOO_LARGE_TO_EXCHANGE
         # Where pruning is all, one exact norm serves both it and the polish.
@@ -130,6 +130,6 @@ def _trials(
                     first = origin = incumbent.best = again
             if cut_short or sampler.count > effort * before_last_round:
                 break
-        if not at_once or incumbent.best is unpruned:
+        if not incumbent.is_polished:
             yield from incumbent.polish(polish)
     return cut_short

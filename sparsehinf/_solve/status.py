@@ -48,8 +48,8 @@ _ADVICE = {
         "it very little. Set max_gain to choose the limit yourself."
     ),
     Status.WORK_LIMIT: (
-        "The search for links reached its limit on evaluations for a plant of this size, "
-        "so a sparser gain probably exists. Set restarts to search for longer."
+        "The search for links stopped when further work no longer paid on a plant of this size, "
+        "so a sparser gain may exist. Set restarts to search for longer."
     ),
     Status.EVALUATED: "The gain was measured as given, not optimised.",
     Status.UNSTABLE: (

@@ -115,13 +115,13 @@ FAMILIES = {
     "platoon": (platoon, 1.2),
     "digraph": (digraph, 1.1),
 }
-# The search was not tuned on these.
-HELD_OUT = {"rooms": (rooms, 1.2), "pendulums": (pendulums, 1.3), "canal": (canal, 1.2)}
+# These are left out of the slow comparisons with ILMI and with enumeration.
+MORE_FAMILIES = {"rooms": (rooms, 1.2), "pendulums": (pendulums, 1.3), "canal": (canal, 1.2)}
 
 
 def instance(family: str, states: int, seed: int) -> tuple[sh.Plant, float]:
     """Return a plant and a bound that the dense LQR gain meets."""
-    build, factor = (FAMILIES | HELD_OUT)[family]
+    build, factor = (FAMILIES | MORE_FAMILIES)[family]
     plant = build(np.random.default_rng(seed), states)
     K = -control.lqr(plant.A, plant.B, plant.C.T @ plant.C, plant.D.T @ plant.D)[0]
     return plant, factor * settled_norm(plant, K)[0]

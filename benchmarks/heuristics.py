@@ -18,7 +18,7 @@ import control
 import numpy as np
 from common import parser_for, prepare, print_header, print_row
 from compleib import OFFSET, Library
-from family_plants import FAMILIES, HELD_OUT, instance
+from family_plants import FAMILIES, MORE_FAMILIES, instance
 from global_search import controller_form
 from graded_cases import Weighted, weighted
 from grids import read_grid, read_network
@@ -85,7 +85,7 @@ def objective(design: sh.Synthesizer, **options: object) -> float:
 
 
 def families(folder: Path) -> Iterator[Job]:
-    for name in FAMILIES | HELD_OUT:
+    for name in FAMILIES | MORE_FAMILIES:
         for seed, states in enumerate((12, 18, 30), 10):
             yield partial(links, *instance(name, states, seed))
     yield from (partial(links, examples.mass_spring(20), 5, seed) for seed in range(3))

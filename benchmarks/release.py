@@ -31,7 +31,7 @@ from common import (
     schur_seconds,
 )
 from compleib import OFFSET, Library
-from family_plants import FAMILIES, HELD_OUT, instance
+from family_plants import FAMILIES, MORE_FAMILIES, instance
 from grids import read_grid, read_network
 
 import sparsehinf as sh
@@ -69,7 +69,7 @@ def measure(job: str, folder: Path) -> dict:
     seed = 0
     if kind == "masses":
         plant, bound, seed = sh.examples.mass_spring(int(numbers[0])), 5, int([*numbers, 0][1])
-    elif kind in FAMILIES | HELD_OUT:
+    elif kind in FAMILIES | MORE_FAMILIES:
         (plant, bound), seed = instance(kind, *map(int, numbers[:2])), int(numbers[2])
     elif (network := folder / f"networks/{kind}.npz").exists():
         plant, bound = read_network(network), 2
@@ -165,12 +165,11 @@ def chain_rows(both: Both) -> Iterator[Row]:
 
 def network_rows(both: Both) -> Iterator[Row]:
     every: list[list[dict]] = [[], []]
-    for name in FAMILIES | HELD_OUT:
+    for name in FAMILIES | MORE_FAMILIES:
         runs = both([f"{name} {n} {k} {seed}" for k, n in enumerate(STATES, 10) for seed in SEEDS])
         every = [so_far + side for so_far, side in zip(every, runs, strict=True)]
         first = both.first_links([f"{name} {n} {k} 0" for k, n in enumerate(STATES, 10)])
-        title, speed = name + " (held out)" * (name in HELD_OUT), FAMILY_SPEEDS.get(name, 0)
-        yield links_row(title, runs, len(SEEDS), 0, speed, first)
+        yield links_row(name, runs, len(SEEDS), 0, FAMILY_SPEEDS.get(name, 0), first)
     yield links_row("all networks", every, len(SEEDS))
 
 

@@ -3,6 +3,8 @@
 A barrier's step moves the peak by a few percent at most, however far above the bound it is.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from sparsehinf._methods.direct.merit import Closed, Sample, Sampler
@@ -54,14 +56,17 @@ class _Excess:
             H * units[b] * units[b, None] for b, H in zip(self.blocks, hessians, strict=True)
         ]
 
+    @cached_property
+    def _spectra(self) -> list[tuple[Array, Array]]:
+        return [np.linalg.eigh(H) for H in self.hessians]
+
     def at(self, y: Sample) -> float:
         return excess(y.squares, y.weights, self._level) + _BARRIERS * self.value * y.barriers
 
     def step(self, damping: float) -> tuple[Array, float]:
         """Return θ after a damped step, and the decrease that is expected of it."""
         g, x, theta = self.gradient, np.zeros(len(self.gradient)), self._theta.copy()
-        for b, H in zip(self.blocks, self.hessians, strict=True):
-            values, axes = np.linalg.eigh(H)
+        for b, (values, axes) in zip(self.blocks, self._spectra, strict=True):
             x[b] = axes @ (g[b] @ axes / (np.abs(values) + damping))
         moved = theta[self._free] - x * self.units
         theta[self._free] = np.clip(moved, self._moving.lower, self._moving.upper)
